@@ -11,6 +11,9 @@ export interface ParticipantOptions {
 
 export const participantRules: Rules<ParticipantOptions> = { isolation: oneOf(...ISOLATION_LEVELS) };
 
+const TRIED_TO_END =
+  'The work tried to end its transaction itself, which only the coordinator may do. For a nested one, use a savepoint.';
+
 type Method = (...args: unknown[]) => unknown;
 
 /**
@@ -59,11 +62,8 @@ export class BranchGuard {
   }
 
   /** Refuses all further statements, and makes the transaction abort. */
-  spoil(): LeaseholdError {
-    this.#spoilt ??= new LeaseholdError(
-      'TX_ABORTED',
-      'The work tried to end its transaction itself, which only the coordinator may do. For a nested one, use a savepoint.',
-    );
+  spoil(why = TRIED_TO_END, cause?: unknown): LeaseholdError {
+    this.#spoilt ??= new LeaseholdError('TX_ABORTED', why, { cause });
     return this.#spoilt;
   }
 

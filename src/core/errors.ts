@@ -9,6 +9,7 @@ export type ErrorCode =
   | 'INVALID_OPTION'
   | 'LEASE_LOST'
   | 'LIMIT_EXCEEDED'
+  | 'LOG_MISSING'
   | 'LOG_REPLACED'
   | 'MISSING_PEER'
   | 'OPEN_FAILED'

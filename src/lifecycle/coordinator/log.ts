@@ -22,6 +22,8 @@ export interface LogState {
   fence: number;
   /** Why a decision might not survive a power cut, if there is such a reason. */
   warning?: string | undefined;
+  /** Set if the storage is a copy of another log's, and so has an identity of its own. It says how to take over the original's. */
+  copied?: string | undefined;
 }
 
 /** The bounds of one call to a log. They can be passed on to `acquire` or `use`. */
@@ -30,6 +32,8 @@ export interface LogCall {
   signal: AbortSignal;
   /** How long to wait for a connection. */
   timeoutMs: number;
+  /** Asks `open` to create nothing, and to reject with `LOG_MISSING` if there is no storage. */
+  readOnly?: boolean | undefined;
 }
 
 /** Where decisions are made. Any call may be repeated, and may take effect long after its caller gave up. */
@@ -39,9 +43,10 @@ export interface TransactionLog {
   /**
    * Stores each record unless its id has one or its deadline is behind the fence, atomically with both checks.
    * Gives, in order, the decision that stands for each id, once that is durable; `undefined` where there is none.
+   * A record with the deadline 0 is behind every fence, and so only asks for that answer.
    */
   decide(records: readonly LogRecord[], call: LogCall): Promise<(Decision | undefined)[]>;
-  /** The decision for each id, finished or not. */
+  /** The decision for each id, finished or not. It may not be durable yet, so nothing is done on this answer alone. */
   read(ids: readonly string[], call: LogCall): Promise<(Decision | undefined)[]>;
   /** The records that have not been finished. */
   unfinished(call: LogCall): Promise<LogRecord[]>;
@@ -60,4 +65,17 @@ export function logReplaced(label: string): LeaseholdError {
     'LOG_REPLACED',
     `${label} is not the log that this process opened: it was emptied or replaced. Restore it, or restart to use the new one.`,
   );
+}
+
+/** The error of a log that has no storage, and was asked to create none. */
+export function logMissing(label: string): LeaseholdError {
+  return new LeaseholdError('LOG_MISSING', `${label} holds no log.`);
+}
+
+/** What a log says of itself in a place other than the one where it was made. `remedy` completes "If it was moved, …". */
+export function copyOf(identity: string, label: string, home: string, here: string, remedy: string) {
+  return {
+    identity: `${identity} copied to ${here}`,
+    copied: `${label} is a copy of the log in ${home}, whose transactions it leaves alone. If it was moved and the original is gone for good, ${remedy} and restart.`,
+  } satisfies Partial<LogState>;
 }
