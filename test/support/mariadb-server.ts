@@ -12,11 +12,13 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { createConnection, escapeId } from 'mysql2/promise';
-import { inSandbox, type Server } from '../../examples/support/sandbox.js';
+import { inSandbox, type Sandbox, type Server } from '../../examples/support/sandbox.js';
 import { requiredBinary } from './system-binary.js';
 
 export interface MariadbOptions {
   databases?: string[];
+  /** Keeps a binary log, and flushes it and InnoDB's log at every commit, as in production. */
+  binlog?: boolean;
   /** As in my.cnf. */
   settings?: Record<string, string | number | boolean>;
   /** Files to put in the data folder, by name, for settings such as `ssl_cert` to refer to. */
@@ -30,7 +32,21 @@ export interface MariadbServer extends Server {
   query<Row = Record<string, unknown>>(sql: string, values?: unknown[], database?: string): Promise<Row[]>;
 }
 
-export function startMariadb({ databases = [], settings, files = {} }: MariadbOptions = {}): Promise<MariadbServer> {
+const BINLOG = { log_bin: 'binlog', sync_binlog: 1, innodb_flush_log_at_trx_commit: 1, server_id: 1 };
+
+/** Creates the data folder, given the flags that all commands share. Gives the server's program and its own flags. */
+type Install = (box: Sandbox, common: string[]) => Promise<[program: string, ...flags: string[]]>;
+
+export function startMariadb(options: MariadbOptions = {}): Promise<MariadbServer> {
+  return startServer(options, async (box, common) => {
+    await box.run(requiredBinary('mariadb-install-db'), [...common, '--skip-test-db', '--innodb-flush-method=nosync']);
+    return [requiredBinary('mariadbd')];
+  });
+}
+
+/** What starting MariaDB and starting MySQL have in common. */
+export function startServer(options: MariadbOptions, install: Install): Promise<MariadbServer> {
+  const { databases = [], binlog = false, settings, files = {} } = options;
   return inSandbox('mysql', 'SIGKILL', async (box) => {
     const socketPath = join(box.folder, 'socket');
     const password = randomBytes(12).toString('hex');
@@ -44,7 +60,7 @@ export function startMariadb({ databases = [], settings, files = {} }: MariadbOp
       '--innodb-use-native-aio=0',
       '--skip-name-resolve',
     ];
-    await box.run(requiredBinary('mariadb-install-db'), [...common, '--skip-test-db', '--innodb-flush-method=nosync']);
+    const [program, ...ownFlags] = await install(box, common);
     for (const [name, content] of Object.entries(files)) box.write(join('data', name), content);
 
     const setUp = ['127.0.0.1', 'localhost'].map(
@@ -55,13 +71,14 @@ export function startMariadb({ databases = [], settings, files = {} }: MariadbOp
       socket: socketPath,
       character_set_server: 'utf8mb4',
       init_file: box.write('init.sql', `${setUp.join('')}create database if not exists test;\n`),
+      ...(binlog ? BINLOG : {}),
       ...settings,
     }).map(([name, value]) => `--${name}=${value}`);
     const urlAt = (port: number, database: string) =>
       `mysql://admin:${password}@127.0.0.1:${port}/${encodeURIComponent(database)}`;
     const server = await box.serve(
-      requiredBinary('mariadbd'),
-      (port) => [...common, `--port=${port}`, ...flags],
+      program,
+      (port) => [...common, ...ownFlags, `--port=${port}`, ...flags],
       /ready for connections/,
       (port) => urlAt(port, 'test'),
     );
