@@ -1,35 +1,203 @@
-const ENDS_TRANSACTION =
-  /(^|;)\s*(commit|end|abort|prepare\s+transaction|rollback(?!(\s+(work|transaction))?\s+to\b))\b/i;
-/** A line comment, the start of a block comment, the three kinds of string, and quoted names. */
-const NOT_CODE = /--.*|\/\*|\be'(?:[^'\\]|\\[\s\S]|'')*'|'[^']*'|(\$(?!\d)\w*\$)[\s\S]*?\1|"[^"]*"/gi;
-/** The body of a function in standard SQL, whose `end` is its own. */
-const ATOMIC_BODY = /\bbegin\s+atomic\b(?:\s*|[\s\S]*?;\s*)end\b/gi;
+/** Every statement that ends a transaction starts with one of these, and a keyword cannot be split or escaped. */
+const MAY_END = /\b(?:commit|end|abort|prepare|rollback)\b/i;
+/** As many as `rollback transaction to savepoint name` and `create or replace function` need. */
+const LEADING_TOKENS = 6;
 
-/** Block comments nest, which no pattern can follow. */
-function endOfComment(sql: string, from: number): number {
-  const marks = /\/\*|\*\//g;
-  marks.lastIndex = from;
-  for (let depth = 1; depth > 0; ) {
-    const mark = marks.exec(sql);
-    if (mark === null) return sql.length;
-    depth += mark[0] === '/*' ? 1 : -1;
-  }
-  return marks.lastIndex;
+/** The token for a string constant of any kind. */
+const STRING = "'";
+/** The token for a quoted name. */
+const QUOTED_NAME = '"';
+/** The token for a number. */
+const NUMBER = '0';
+
+/** The prefixes of a string that decide what a backslash means in it. `N'…'` is a keyword and an ordinary string. */
+const STRING_PREFIXES = new Map<string, 'escapes' | 'bits'>([
+  ['e', 'escapes'],
+  ['b', 'bits'],
+  ['x', 'bits'],
+]);
+
+// None of these repeats anything, so none can backtrack.
+const NOT_SPACE = /[^ \t\n\r\f\v]/g;
+const LINE_END = /[\n\r]/g;
+const QUOTE_OR_BACKSLASH = /['\\]/g;
+const NOT_IN_NUMBER = /[^\w.]/g;
+const NOT_IN_WORD = /[^\w$\u0080-\uffff]/g;
+const NOT_IN_TAG = /[^\w\u0080-\uffff]/g;
+const COMMENT_MARK = /\/\*|\*\//g;
+
+/** Where `pattern` next matches, or the end of the text. */
+function find(sql: string, pattern: RegExp, from: number): number {
+  pattern.lastIndex = from;
+  return pattern.exec(sql)?.index ?? sql.length;
 }
 
-function codeIn(sql: string): string {
-  let code = '';
-  let from = 0;
-  NOT_CODE.lastIndex = 0;
-  for (let found = NOT_CODE.exec(sql); found !== null; found = NOT_CODE.exec(sql)) {
-    code += `${sql.slice(from, found.index)} `;
-    from = found[0] === '/*' ? endOfComment(sql, NOT_CODE.lastIndex) : NOT_CODE.lastIndex;
-    NOT_CODE.lastIndex = from;
-  }
-  return code + sql.slice(from);
+const isDigit = (char: string): boolean => char >= '0' && char <= '9';
+/** The server takes every character beyond ASCII for a letter. */
+const isLetter = (char: string): boolean =>
+  (char >= 'a' && char <= 'z') || (char >= 'A' && char <= 'Z') || char === '_' || char >= '\u0080';
+
+/** Skips white space and `--` comments. */
+function endOfSpace(sql: string, from: number): number {
+  let at = find(sql, NOT_SPACE, from);
+  while (sql.startsWith('--', at)) at = find(sql, NOT_SPACE, find(sql, LINE_END, at));
+  return at;
 }
 
-/** Whether any statement of a script would end the transaction, which the server would let it do. */
-export function endsTransaction(sql: string): boolean {
-  return /commit|end|abort|prepare|rollback/i.test(sql) && ENDS_TRANSACTION.test(codeIn(sql).replace(ATOMIC_BODY, ' '));
+/** Block comments nest. */
+function endOfComment(sql: string, start: number): number {
+  let at = start + 2;
+  for (let depth = 1; depth > 0 && at < sql.length; at += 2) {
+    at = find(sql, COMMENT_MARK, at);
+    depth += sql[at] === '/' ? 1 : -1;
+  }
+  return at;
+}
+
+/** Text in `quote`s, in which a doubled one stands for itself. */
+function endOfQuoted(sql: string, start: number, quote: string): number {
+  let at = start;
+  while (sql[at] === quote) {
+    at = sql.indexOf(quote, at + 1) + 1;
+    if (at === 0) return sql.length;
+  }
+  return at;
+}
+
+/** A string goes on, under the rules that it began with, if only space with a line break lies before the next quote. */
+function endOfString(sql: string, start: number, kind: 'plain' | 'escapes' | 'bits'): number {
+  let at = start + 1;
+  while (at < sql.length) {
+    at = kind === 'escapes' ? find(sql, QUOTE_OR_BACKSLASH, at) : sql.indexOf("'", at);
+    if (at === -1) break;
+    if (sql[at] === '\\' || (kind !== 'bits' && sql[at + 1] === "'")) {
+      at += 2;
+      continue;
+    }
+    const next = endOfSpace(sql, at + 1);
+    if (sql[next] !== "'" || sql.slice(at, next).search(LINE_END) === -1) return at + 1;
+    at = next + 1;
+  }
+  return sql.length;
+}
+
+/** A number is no word: a `$` after `1e5` or `0x1f` opens a string. So does the `e'` of `1e'…'`, up to PostgreSQL 14. */
+function endOfNumber(sql: string, start: number): number {
+  const end = find(sql, NOT_IN_NUMBER, start);
+  return sql[end] === "'" && STRING_PREFIXES.has(sql.charAt(end - 1).toLowerCase()) ? end - 1 : end;
+}
+
+/** `undefined` if the `$` at `start` opens no string, as in `$1`. */
+function endOfDollarString(sql: string, start: number): number | undefined {
+  const tagEnd = find(sql, NOT_IN_TAG, start + 1);
+  if (sql[tagEnd] !== '$' || isDigit(sql.charAt(start + 1))) return undefined;
+  const tag = sql.slice(start + 1, tagEnd);
+  // Only the text between two dollar signs is compared: a search for a long tag can take quadratic time.
+  for (let left = sql.indexOf('$', tagEnd + 1); left !== -1; ) {
+    const right = sql.indexOf('$', left + 1);
+    if (right - left - 1 === tag.length && sql.startsWith(tag, left + 1)) return right + 1;
+    left = right;
+  }
+  return sql.length;
+}
+
+/** Splits text as the server's lexer does (`scan.l`). What is left unterminated runs to the end: the server refuses all of it. */
+class Tokenizer {
+  readonly #sql: string;
+  readonly #standardStrings: boolean;
+  #at = 0;
+
+  constructor(sql: string, standardStrings: boolean) {
+    this.#sql = sql;
+    this.#standardStrings = standardStrings;
+  }
+
+  /** A word in lower case, `STRING`, `QUOTED_NAME`, `NUMBER` or one other character; `undefined` at the end. */
+  next(): string | undefined {
+    const sql = this.#sql;
+    let start = endOfSpace(sql, this.#at);
+    while (sql.startsWith('/*', start)) start = endOfSpace(sql, endOfComment(sql, start));
+    if (start >= sql.length) return this.#take(undefined, start);
+
+    const char = sql.charAt(start);
+    if (isLetter(char)) return this.#wordOrPrefixed(start);
+    if (char === "'") return this.#take(STRING, endOfString(sql, start, this.#standardStrings ? 'plain' : 'escapes'));
+    if (char === '"') return this.#take(QUOTED_NAME, endOfQuoted(sql, start, '"'));
+    if (isDigit(char)) return this.#take(NUMBER, endOfNumber(sql, start));
+    const end = char === '$' ? endOfDollarString(sql, start) : undefined;
+    return end === undefined ? this.#take(char, start + 1) : this.#take(STRING, end);
+  }
+
+  #wordOrPrefixed(start: number): string {
+    const sql = this.#sql;
+    const end = find(sql, NOT_IN_WORD, start);
+    const word = sql.slice(start, end).toLowerCase();
+    const kind = sql[end] === "'" ? STRING_PREFIXES.get(word) : undefined;
+    if (kind !== undefined) return this.#take(STRING, endOfString(sql, end, kind));
+    if (word === 'u' && sql.startsWith("&'", end)) return this.#take(STRING, endOfString(sql, end + 1, 'plain'));
+    if (word === 'u' && sql.startsWith('&"', end)) return this.#take(QUOTED_NAME, endOfQuoted(sql, end + 1, '"'));
+    return this.#take(word, end);
+  }
+
+  #take<T>(token: T, end: number): T {
+    this.#at = end;
+    return token;
+  }
+}
+
+/** Whether a statement that starts like this may have a `begin atomic` body. */
+function createsRoutine([first, second, third, fourth]: readonly string[]): boolean {
+  const kind = second === 'or' && third === 'replace' ? fourth : second;
+  return first === 'create' && (kind === 'function' || kind === 'procedure');
+}
+
+/**
+ * The first few tokens of each statement of a script. Words are in lower case; a string is given as `'` and a quoted
+ * name as `"`. The statements inside a rule or a routine's body are part of the statement that creates it.
+ */
+export function* leadingTokens(sql: string, standardStrings = true): Generator<readonly string[]> {
+  const tokenizer = new Tokenizer(sql, standardStrings);
+  /** Of the innermost statement. */
+  let leading: string[] = [];
+  /** Of the statement of the script, while the text is inside its body. */
+  let outermost: string[] = [];
+  let bodies = 0;
+  let parentheses = 0;
+  let previous = '';
+  for (let token = tokenizer.next(); token !== undefined; previous = token, token = tokenizer.next()) {
+    if (token === ';' && parentheses === 0) {
+      if (bodies === 0 && leading.length > 0) yield leading;
+      leading = [];
+    } else if (token === 'end' && bodies > 0 && leading.length === 0) {
+      // A body's `end` stands where a statement would start, as that of a `case` or a column named `end` never does.
+      bodies--;
+      leading = bodies === 0 ? outermost : [token];
+    } else if (token === 'atomic' && previous === 'begin' && parentheses === 0 && createsRoutine(leading)) {
+      if (bodies++ === 0) outermost = leading;
+      leading = [];
+    } else {
+      if (token === '(') parentheses++;
+      else if (token === ')' && parentheses > 0) parentheses--;
+      if (leading.length < LEADING_TOKENS) leading.push(token);
+    }
+  }
+  if (bodies > 0) yield outermost;
+  else if (leading.length > 0) yield leading;
+}
+
+function isEnding([first, second, third]: readonly string[]): boolean {
+  if (first === 'rollback') return (second === 'work' || second === 'transaction' ? third : second) !== 'to';
+  // `prepare transaction as …` and `prepare transaction (int) as …` make a prepared statement of that name.
+  if (first === 'prepare') return second === 'transaction' && third !== 'as' && third !== '(';
+  return first === 'commit' || first === 'end' || first === 'abort';
+}
+
+/**
+ * Whether any statement of a script would end the transaction, which the server would let it do.
+ * `standardStrings` is the session's `standard_conforming_strings` when the script is sent.
+ */
+export function endsTransaction(sql: string, standardStrings = true): boolean {
+  if (!MAY_END.test(sql)) return false;
+  for (const tokens of leadingTokens(sql, standardStrings)) if (isEnding(tokens)) return true;
+  return false;
 }
