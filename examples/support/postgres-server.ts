@@ -5,6 +5,7 @@
 //   server.urlOf('orders')
 //   await server.createDatabase('billing')  // gives its URL
 //   await server.query('select 1 as n', [], 'orders')  // gives the rows, on a connection of its own
+//   const backup = await server.backup(); await backup.restore();  // crashes, and comes back as it was then
 //   await server.kill(); await server.restart(); await server.stop();
 //
 // Unless `settings` says otherwise, prepared transactions are on and fsync is off. What was committed still
@@ -15,6 +16,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync } fr
 import { createRequire } from 'node:module';
 import { dirname, join, relative } from 'node:path';
 import pg from 'pg';
+import { baseBackup, mirror } from './postgres-backup.js';
 import { inSandbox, type Sandbox, type Server } from './sandbox.js';
 
 export interface PostgresOptions {
@@ -23,26 +25,47 @@ export interface PostgresOptions {
   settings?: Record<string, string | number | boolean>;
   /** Files to put in the data folder, by name: `server.crt` and `server.key` for TLS. */
   files?: Record<string, string>;
+  /** Starts from a copy of this running server's data, and not empty. */
+  copyOf?: PostgresServer;
+  /** The size of a WAL file. Small ones make copies quick. */
+  walSegmentMb?: number;
 }
 
-export interface PostgresServer extends Server {
-  /** The folder of its Unix socket. */
-  readonly socketFolder: string;
+export interface PostgresDatabases {
   urlOf(database: string): string;
   createDatabase(name: string): Promise<string>;
   query<Row extends pg.QueryResultRow>(sql: string, values?: unknown[], database?: string): Promise<Row[]>;
 }
 
-export function startPostgres({ databases = [], settings, files = {} }: PostgresOptions = {}): Promise<PostgresServer> {
+export interface PostgresServer extends Server, PostgresDatabases {
+  /** The folder of its Unix socket. */
+  readonly socketFolder: string;
+  readonly dataFolder: string;
+  /** Copies the data while the server runs. `restore` loses all that came later, and may be called again. */
+  backup(): Promise<{ restore(): Promise<void> }>;
+}
+
+export function startPostgres(options: PostgresOptions = {}): Promise<PostgresServer> {
+  const { databases = [], settings, files = {}, copyOf, walSegmentMb = 16 } = options;
   return inSandbox('postgres', 'SIGQUIT', async (box) => {
     const bin = binaries(box);
     const data = join(box.folder, 'data');
-    const password = randomBytes(12).toString('hex');
-    await box.run(join(bin, 'initdb'), [
-      ...['--pgdata', data, '--username=postgres', '--auth=scram-sha-256', '--pwfile', box.write('password', password)],
-      ...['--encoding=UTF8', '--locale=C', '--no-sync', '--no-instructions'],
-      ...(process.platform === 'win32' ? [] : ['--set', 'dynamic_shared_memory_type=mmap']),
-    ]);
+    const password = copyOf ? new URL(copyOf.url).password : randomBytes(12).toString('hex');
+    if (copyOf) await baseBackup(copyOf, data);
+    else {
+      await box.run(join(bin, 'initdb'), [
+        ...[
+          '--pgdata',
+          data,
+          '--username=postgres',
+          '--auth=scram-sha-256',
+          '--pwfile',
+          box.write('password', password),
+        ],
+        ...['--encoding=UTF8', '--locale=C', '--no-sync', '--no-instructions', `--wal-segsize=${walSegmentMb}`],
+        ...(process.platform === 'win32' ? [] : ['--set', 'dynamic_shared_memory_type=mmap']),
+      ]);
+    }
     for (const [name, content] of Object.entries(files)) box.write(join('data', name), content);
 
     const flags = Object.entries({
@@ -58,28 +81,46 @@ export function startPostgres({ databases = [], settings, files = {} }: Postgres
     const server = await box.serve(
       join(bin, 'postgres'),
       (port) => ['-D', data, '-p', String(port), ...flags],
-      /ready to accept connections/,
+      /ready to accept (read-only )?connections/,
       (port) => urlAt(port, 'postgres'),
     );
 
-    const urlOf = (database: string) => urlAt(server.port, database);
-    async function query<Row extends pg.QueryResultRow>(sql: string, values?: unknown[], database = 'postgres') {
-      const client = new pg.Client({ connectionString: urlOf(database), ssl: false });
-      client.on('error', () => {}); // The query rejects with the same error.
-      try {
-        await client.connect();
-        return (await client.query<Row>(sql, values)).rows;
-      } finally {
-        await client.end();
-      }
+    let backups = 0;
+    async function backup() {
+      const folder = join(box.folder, `backup-${++backups}`);
+      await baseBackup({ url: server.url, dataFolder: data }, folder);
+      return {
+        async restore() {
+          await server.kill();
+          await mirror(folder, data);
+          await server.restart();
+        },
+      };
     }
-    async function createDatabase(name: string) {
-      await query(`create database ${pg.escapeIdentifier(name)}`);
-      return urlOf(name);
-    }
-    for (const name of databases) await createDatabase(name);
-    return { ...server, socketFolder: box.folder, urlOf, createDatabase, query };
+    const access = databasesAt(server.url);
+    for (const name of databases) await access.createDatabase(name);
+    return { ...server, ...access, socketFolder: box.folder, dataFolder: data, backup };
   });
+}
+
+/** Reaches the databases of whatever answers at `url`: a server, or a proxy or pooler in front of one. */
+export function databasesAt(url: string): PostgresDatabases {
+  const urlOf = (database: string) => new URL(encodeURIComponent(database), url).href;
+  async function query<Row extends pg.QueryResultRow>(sql: string, values?: unknown[], database = 'postgres') {
+    const client = new pg.Client({ connectionString: urlOf(database), ssl: false });
+    client.on('error', () => {}); // The query rejects with the same error.
+    try {
+      await client.connect();
+      return (await client.query<Row>(sql, values)).rows;
+    } finally {
+      await client.end();
+    }
+  }
+  async function createDatabase(name: string) {
+    await query(`create database ${pg.escapeIdentifier(name)}`);
+    return urlOf(name);
+  }
+  return { urlOf, query, createDatabase };
 }
 
 /**

@@ -6,6 +6,7 @@
 //   proxy.resume();                            // what was held back now arrives
 //   proxy.silence({ onlyExisting: true });     // as when a firewall forgets its connections: new ones work
 //   proxy.cut();                               // resets every connection; new ones work
+//   proxy.redirect(other.port);                // new connections go to another server
 //   await proxy.dropRequest(/PREPARE TRANS/);  // resolves once such a request was dropped, and its connection cut
 //   await proxy.dropReply('COMMIT', { after: 'silence' });  // the server acts on it; the client never hears
 //   proxy.open; proxy.peak; proxy.accepted;    // connections that clients have open, most at once, and in all
@@ -92,6 +93,10 @@ export class TcpProxy {
 
   cut(): void {
     for (const link of this.#links) this.#cut(link);
+  }
+
+  redirect(port: number): void {
+    this.#target.port = String(port);
   }
 
   dropRequest(pattern: string | RegExp, options?: DropOptions): Promise<void> {

@@ -8,13 +8,14 @@
 //
 // Where the server is not installed the suite is skipped, and says so. When CI is set it fails instead.
 import { describe, test } from 'vitest';
+import { mysqlBinary } from './mysql-server.js';
 import { systemBinary } from './system-binary.js';
 
-function needing(systemPackage: string, ...binaries: string[]) {
+/** `lack` says what is not installed, if anything. */
+function unless(lack: () => string | undefined) {
   return (name: string, suite: () => void): void => {
-    const missing = binaries.find((binary) => !systemBinary(binary));
-    const reason = `${missing} is not installed (system package ${systemPackage})`;
-    if (!missing) {
+    const reason = lack();
+    if (!reason) {
       describe(name, suite);
     } else if (process.env.CI) {
       test(name, () => Promise.reject(new Error(reason)));
@@ -25,5 +26,16 @@ function needing(systemPackage: string, ...binaries: string[]) {
   };
 }
 
+function needing(systemPackage: string, ...binaries: string[]) {
+  return unless(() => {
+    const missing = binaries.find((binary) => !systemBinary(binary));
+    return missing && `${missing} is not installed (system package ${systemPackage})`;
+  });
+}
+
 export const describeMariadb = needing('mariadb-server', 'mariadbd', 'mariadb-install-db');
 export const describeRedis = needing('redis-server', 'redis-server');
+export const describePgBouncer = needing('pgbouncer', 'pgbouncer');
+export const describeMysql = unless(() =>
+  mysqlBinary() ? undefined : 'MySQL is not installed (npm ci --ignore-scripts --prefix test/servers, on Linux x64)',
+);
