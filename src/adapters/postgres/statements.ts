@@ -21,7 +21,7 @@ const STRING_PREFIXES = new Map<string, 'escapes' | 'bits'>([
 const NOT_SPACE = /[^ \t\n\r\f\v]/g;
 const LINE_END = /[\n\r]/g;
 const QUOTE_OR_BACKSLASH = /['\\]/g;
-const NOT_IN_NUMBER = /[^\w.]/g;
+const NOT_DIGIT = /\D/g;
 const NOT_IN_WORD = /[^\w$\u0080-\uffff]/g;
 const NOT_IN_TAG = /[^\w\u0080-\uffff]/g;
 const COMMENT_MARK = /\/\*|\*\//g;
@@ -81,16 +81,17 @@ function endOfString(sql: string, start: number, kind: 'plain' | 'escapes' | 'bi
   return sql.length;
 }
 
-/** A number is no word: a `$` after `1e5` or `0x1f` opens a string. So does the `e'` of `1e'…'`, up to PostgreSQL 14. */
+/** Up to PostgreSQL 14, a letter after a number starts the next token, as in `1a$b$`. Later versions refuse such text. */
 function endOfNumber(sql: string, start: number): number {
-  const end = find(sql, NOT_IN_NUMBER, start);
-  return sql[end] === "'" && STRING_PREFIXES.has(sql.charAt(end - 1).toLowerCase()) ? end - 1 : end;
+  let at = find(sql, NOT_DIGIT, start);
+  if (sql[at] === '.') at = find(sql, NOT_DIGIT, at + 1);
+  return /^e[+-]?\d/i.test(sql.slice(at, at + 3)) ? find(sql, NOT_DIGIT, at + 2) : at;
 }
 
-/** `undefined` if the `$` at `start` opens no string, as in `$1`. */
+/** `undefined` if the `$` at `start` opens no string. */
 function endOfDollarString(sql: string, start: number): number | undefined {
   const tagEnd = find(sql, NOT_IN_TAG, start + 1);
-  if (sql[tagEnd] !== '$' || isDigit(sql.charAt(start + 1))) return undefined;
+  if (sql[tagEnd] !== '$') return undefined;
   const tag = sql.slice(start + 1, tagEnd);
   // Only the text between two dollar signs is compared: a search for a long tag can take quadratic time.
   for (let left = sql.indexOf('$', tagEnd + 1); left !== -1; ) {
@@ -112,7 +113,7 @@ class Tokenizer {
     this.#standardStrings = standardStrings;
   }
 
-  /** A word in lower case, `STRING`, `QUOTED_NAME`, `NUMBER` or one other character; `undefined` at the end. */
+  /** A word in lower case, `STRING`, `QUOTED_NAME`, `NUMBER`, `$` for a parameter, or one other character; `undefined` at the end. */
   next(): string | undefined {
     const sql = this.#sql;
     let start = endOfSpace(sql, this.#at);
@@ -124,6 +125,7 @@ class Tokenizer {
     if (char === "'") return this.#take(STRING, endOfString(sql, start, this.#standardStrings ? 'plain' : 'escapes'));
     if (char === '"') return this.#take(QUOTED_NAME, endOfQuoted(sql, start, '"'));
     if (isDigit(char)) return this.#take(NUMBER, endOfNumber(sql, start));
+    if (char === '$' && isDigit(sql.charAt(start + 1))) return this.#take(char, find(sql, NOT_DIGIT, start + 1));
     const end = char === '$' ? endOfDollarString(sql, start) : undefined;
     return end === undefined ? this.#take(char, start + 1) : this.#take(STRING, end);
   }
