@@ -14,6 +14,14 @@ export const participantRules: Rules<ParticipantOptions> = { isolation: oneOf(..
 const TRIED_TO_END =
   'The work tried to end its transaction itself, which only the coordinator may do. For a nested one, use a savepoint.';
 
+/** For a participant that has to prepare for a statement, or follow one that has neither a callback nor a promise. */
+export interface SendHooks {
+  /** The driver's `method` is about to be called, while `running` earlier statements have not settled. */
+  sending(method: string, running: number): void;
+  /** Gets what the driver returned for such a statement. */
+  unfollowed(sent: unknown): void;
+}
+
 type Method = (...args: unknown[]) => unknown;
 
 /**
@@ -23,12 +31,18 @@ type Method = (...args: unknown[]) => unknown;
 export class BranchGuard {
   readonly #ends: (sql: string) => boolean;
   readonly #onSettled: ((error: unknown, result: unknown) => void) | undefined;
+  readonly #hooks: SendHooks | undefined;
   #running = 0;
   #ended = false;
   #spoilt: LeaseholdError | undefined;
 
   /** `ends` tells whether a statement would end the transaction. `onSettled` hears how each went, before the work does. */
-  constructor(ends: (sql: string) => boolean, onSettled?: (error: unknown, result: unknown) => void) {
+  constructor(
+    ends: (sql: string) => boolean,
+    onSettled?: (error: unknown, result: unknown) => void,
+    hooks?: SendHooks,
+  ) {
+    this.#hooks = hooks;
     this.#ends = ends;
     this.#onSettled = onSettled;
   }
@@ -110,9 +124,11 @@ export class BranchGuard {
         return callback(error, ...rest);
       };
     }
+    this.#hooks?.sending(name, this.#running);
     const sent = (Reflect.get(target, name) as Method).apply(target, args);
     // Cursors and streams are not counted. One that is left open holds up the prepare until the timeout.
     if (callback || sent instanceof Promise) this.#running++;
+    else this.#hooks?.unfollowed(sent);
     if (callback || !(sent instanceof Promise)) return sent;
     // A new promise, so that a failure which the work never looks at is still an unhandled rejection.
     return sent.then(

@@ -4,10 +4,11 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import type { Connection as CallbackConnection, Pool } from 'mysql2';
-import type { Connection, ConnectionOptions, RowDataPacket } from 'mysql2/promise';
+import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { ignore } from '../../core/async.js';
 import { peer } from '../peer.js';
 import { overhear, type Session, socketClosed, takenAway } from '../session.js';
+import { readRows } from './sql.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.
 export const mysql2 = peer<typeof import('mysql2')>('mysql2', '3.25.0');
@@ -39,10 +40,32 @@ interface Internals extends CallbackConnection {
 // Flags that the server sends with every reply but an error.
 const IN_TRANSACTION = 1;
 const AUTOCOMMIT = 2;
+const NO_BACKSLASH_ESCAPES = 0x200;
+/** Only MariaDB sends it. */
+const ANSI_QUOTES = 0x8000;
 
 /** The callback connection under a promise connection. */
 export function callbackConnection(connection: Connection): CallbackConnection {
   return (connection as unknown as { connection: CallbackConnection }).connection;
+}
+
+/** What the server last said of a session. */
+export interface SessionStatus {
+  inTransaction: boolean;
+  autocommit: boolean;
+  backslashEscapes: boolean;
+  ansiQuotes: boolean;
+}
+
+/** Reads the flags of the connection's last reply, without a round trip. */
+export function statusOf(connection: Connection): SessionStatus {
+  const flags = (callbackConnection(connection) as Internals).serverStatus;
+  return {
+    inTransaction: (flags & IN_TRANSACTION) !== 0,
+    autocommit: (flags & AUTOCOMMIT) !== 0,
+    backslashEscapes: (flags & NO_BACKSLASH_ESCAPES) === 0,
+    ansiQuotes: (flags & ANSI_QUOTES) !== 0,
+  };
 }
 
 function failCommand(command: Command, error: unknown): void {
@@ -139,6 +162,8 @@ export class MysqlSession implements Session<Connection> {
     this.#thread = await findThread(this.value, 'connection_id()').catch(() => undefined);
     await setUp();
     this.#autocommit = inner.serverStatus & AUTOCOMMIT;
+    // With autocommit off, a set-up that reads a table leaves a transaction open, in which XA cannot start.
+    if (!this.#autocommit && this.state === 'dirty') await this.value.query('commit and no chain no release');
   }
 
   ping(): Promise<unknown> {
@@ -216,14 +241,11 @@ interface Thread {
 }
 
 async function findThread(connection: Connection, id: string): Promise<Thread | undefined> {
-  // The options undo whatever the user's own do to rows.
-  const [[row]] = await connection.query<RowDataPacket[]>({
-    sql: `select id, host from information_schema.processlist where id = ${id}`,
-    rowsAsArray: true,
-    nestTables: false,
-    typeCast: (field) => field.string(),
-  });
-  return row && { id: BigInt(row[0]), host: row[1] };
+  const [[found, host] = []] = await readRows(
+    connection,
+    `select id, host from information_schema.processlist where id = ${id} limit 1`,
+  );
+  return found ? { id: BigInt(found), host: host ?? '' } : undefined;
 }
 
 /** mysql2's own destroy() only half-closes the socket, which a silent network leaves open for ever. */

@@ -4,16 +4,25 @@ export const errnoOf = (error: unknown): unknown => (error as { errno?: unknown 
 
 /** Text for use in SQL. Hex needs no escapes, whose meaning depends on `sql_mode` and the character set. */
 export function quoteText(text: string): string {
-  return /^[\w.-]*$/.test(text) ? `'${text}'` : `x'${Buffer.from(text).toString('hex')}'`;
+  return /^[\w.-]*$/.test(text) ? `'${text}'` : hexText(text);
 }
 
-/** Rows as arrays of text, whatever the user's own options do to rows. */
+/** Text as a literal of its UTF-8 bytes, which the server does not convert. */
+export const hexText = (text: string): string => `x'${Buffer.from(text).toString('hex')}'`;
+
+/** Rows as arrays of ASCII text, whatever the user's own options do to rows. */
 export async function readRows(connection: Connection, sql: string): Promise<(string | null)[][]> {
   const [rows] = await connection.query<RowDataPacket[][]>({
     sql,
     rowsAsArray: true,
     nestTables: false,
-    typeCast: (field) => field.string('latin1'),
+    // A character_set_results such as utf16 pads ASCII with zero bytes.
+    typeCast: (field) => field.string('latin1')?.replaceAll('\0', '') ?? null,
   });
   return rows as unknown as (string | null)[][];
+}
+
+/** The values of a list of expressions. The limit overrides the session's `sql_select_limit`. */
+export async function readRow(connection: Connection, expressions: string): Promise<(string | null)[]> {
+  return (await readRows(connection, `select ${expressions} limit 1`))[0] ?? [];
 }

@@ -1,0 +1,90 @@
+// What two-phase commit needs to know about the server at the other end of a connection.
+import type { Connection } from 'mysql2/promise';
+import { LeaseholdError } from '../../core/errors.js';
+import { errnoOf, readRow, readRows } from './sql.js';
+
+const PRIVILEGE_NEEDED = 1227;
+
+/** None of it can change while a connection is open. */
+export interface ServerInfo {
+  readonly mariadb: boolean;
+  /** 50729 for 5.7.29. */
+  readonly version: number;
+  /** Whether it keeps a binary log, whatever a session's `sql_log_bin` says for now. */
+  readonly binlog: boolean;
+}
+
+const servers = new WeakMap<Connection, ServerInfo>();
+const mayNotFlush = new WeakSet<Connection>();
+
+/** Rejects for servers that accept XA PREPARE, and then roll the branch back on a disconnect. */
+export async function serverOf(connection: Connection): Promise<ServerInfo> {
+  const known = servers.get(connection);
+  if (known !== undefined) return known;
+  // No row comes if sql_select_limit is 0.
+  const [row] = await readRows(connection, 'select version()');
+  const text = String((row ?? (await readRow(connection, 'version()')))[0]);
+  const [major = 0, minor = 0, patch = 0] = text.split(/\D/, 3).map(Number);
+  const version = major * 10_000 + minor * 100 + Math.min(patch, 99);
+  const mariadb = /mariadb/i.test(text);
+  if (version < (mariadb ? 100_502 : 50_707)) {
+    throw new LeaseholdError(
+      'UNSUPPORTED',
+      `The server is version ${text}, which drops a prepared branch when its client disconnects. Two-phase commit needs MySQL 5.7.7 or MariaDB 10.5.2.`,
+    );
+  }
+  const [binlog] = await readRow(connection, '@@global.log_bin');
+  const server = { mariadb, version, binlog: isOn(binlog) };
+  servers.set(connection, server);
+  return server;
+}
+
+const isOn = (setting: string | null | undefined): boolean => setting !== '0' && setting !== 'OFF';
+
+/** Such a server counts on its binary log to redo an XA COMMIT after a crash, but does not read XA from it. */
+const forgetsXaCommit = ({ mariadb, version, binlog }: ServerInfo): boolean => binlog && !mariadb && version < 80_030;
+
+/**
+ * Makes the branches that have ended stay ended after a crash, where the server does not see to that. Without the
+ * privilege for it, one that ended in the last second can come back prepared, and recovery finishes it again.
+ */
+export async function flushEndedBranches(connection: Connection): Promise<void> {
+  if (!forgetsXaCommit(await serverOf(connection)) || mayNotFlush.has(connection)) return;
+  try {
+    await connection.query('flush no_write_to_binlog engine logs');
+  } catch (error) {
+    if (errnoOf(error) !== PRIVILEGE_NEEDED) throw error;
+    mayNotFlush.add(connection);
+  }
+}
+
+/** What about the server's set-up puts transactions at risk. */
+export async function serverWarnings(connection: Connection): Promise<string[]> {
+  const server = await serverOf(connection);
+  const [readOnly, flush, sync] = await readRow(
+    connection,
+    '@@global.read_only, @@global.innodb_flush_log_at_trx_commit, @@global.sync_binlog',
+  );
+  const warnings: string[] = [];
+  if (isOn(readOnly)) {
+    warnings.push(
+      'Its server has read_only on, as a replica has. Writes will fail there, or be missing from the primary. Connect to the primary.',
+    );
+  }
+  if (forgetsXaCommit(server)) {
+    warnings.push(
+      "Its server is MySQL before 8.0.30 with a binary log, where XA is not crash-safe: a crash during a prepare or commit can leave the binary log, and so the replicas, at odds with the data. Upgrade it. Until then, check the replicas after a crash, and give this user RELOAD, without which a crash hides the last second's commits until recovery has run.",
+    );
+  }
+  if (server.binlog && flush !== '1' && flush !== '3') {
+    warnings.push(
+      `innodb_flush_log_at_trx_commit is ${flush} on its server, so a power cut can lose a prepared branch. Set it to 1.`,
+    );
+  }
+  if (server.binlog && sync !== '1') {
+    warnings.push(
+      `sync_binlog is ${sync} on its server, so a power cut can lose commits from the binary log. Set it to 1.`,
+    );
+  }
+  return warnings;
+}

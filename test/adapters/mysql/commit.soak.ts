@@ -1,0 +1,77 @@
+// The participant's slow cases, on MariaDB and MySQL, with and without a binary log.
+import { memoryLog } from 'leasehold';
+import { mysqlParticipant } from 'leasehold/mysql';
+import { expect, test } from 'vitest';
+import { startMariadb } from '../../support/mariadb-server.js';
+import { startMysql } from '../../support/mysql-server.js';
+import { startProxy } from '../../support/proxy.js';
+import { describeMariadb, describeMysql } from '../../support/suites.js';
+import { BOTH, put, useServer } from './commit-support.js';
+
+const settled = (tm) => expect.poll(async () => (await tm.recover()).unfinished, { timeout: 60_000 }).toEqual([]);
+
+for (const [name, describeServer, startServer] of [
+  ['MariaDB', describeMariadb, startMariadb],
+  ['MySQL', describeMysql, startMysql],
+] as const) {
+  for (const binlog of [true, false]) {
+    describeServer(`on ${name} ${binlog ? 'with' : 'without'} a binary log`, () => {
+      const db = useServer(() => startServer({ binlog, settings: { innodb_flush_log_at_trx_commit: 1 } }));
+
+      test('a run on one participant has its row after each of 5 crashes, before any recovery', async () => {
+        for (let n = 1; n <= 5; n++) {
+          await db.start().run(['a'], ({ a }) => put(a, n));
+          await db.server.restart();
+          expect(await db.keys()).toHaveLength(n);
+        }
+      });
+
+      test('a branch that has voted is prepared after each of 3 crashes', async () => {
+        for (let n = 1; n <= 3; n++) {
+          const connections = db.connect();
+          await using handle = await connections.acquire();
+          const branch = await mysqlParticipant(connections).begin(handle.value, `voted.${n}`);
+          await put(branch.client, n);
+          await branch.prepare();
+          await db.server.restart();
+          expect(await db.prepared()).toHaveLength(n);
+        }
+      });
+
+      test('a user with no global privilege has its row after a crash, once recovery has run', async () => {
+        await db.server.query(`create user clerk@'127.0.0.1'; grant insert on t to clerk@'127.0.0.1'`);
+        const uri = Object.assign(new URL(db.server.url), { username: 'clerk', password: '' }).href;
+        const tm = db.start({ a: mysqlParticipant(db.connect({ uri })) });
+        await tm.run(['a'], ({ a }) => put(a, 'a'));
+        await db.server.restart();
+        await expect.poll(() => tm.recover().then(db.keys), { timeout: 10_000 }).toEqual(['a']);
+      });
+
+      test('none of 200 branches is lost when its connection drops as XA COMMIT is sent', async () => {
+        const setUp = Array.from({ length: 10 }, (_, n) => `create temporary table ballast${n} (n int)`).join(';');
+        const log = memoryLog();
+        const worker = async (_, index) => {
+          const proxy = db.own(await startProxy(db.server));
+          const tm = db.start({ log, name: `tm${index}`, a: mysqlParticipant(db.connect({ uri: proxy.url, setUp })) });
+          for (let n = 0; n < 20; n++) {
+            void proxy.dropRequest('xa commit');
+            await tm.run(BOTH, ({ a, b }) => Promise.all([put(a, `a ${index} ${n}`), put(b, `b ${index} ${n}`)]));
+            await settled(tm);
+          }
+        };
+        await Promise.all(Array.from({ length: 10 }, worker));
+        expect(await db.keys()).toHaveLength(400);
+      });
+
+      test('3,000 prepared branches are recovered', async () => {
+        const log = memoryLog();
+        await db.strand(log, 3000);
+        expect(await db.prepared()).toHaveLength(3000);
+        const startedAt = performance.now();
+        await settled(db.start({ log }));
+        console.log(`${name}, binary log ${binlog}: recovered in ${Math.round(performance.now() - startedAt)} ms`);
+        expect(await db.keys()).toHaveLength(3000);
+      });
+    });
+  }
+}
