@@ -1,12 +1,21 @@
 // A log in one table, for PostgreSQL and MySQL alike. Its header row holds the fence, the format and the identity,
 // so that whatever empties the table also ends the identity: an empty log is never taken for the old one.
+// Its home row says where the table was first opened, so that a copy is never taken for the original.
 import { randomUUID } from 'node:crypto';
 import { adopt } from '../core/adopt.js';
 import { Context } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
 import type { Source } from '../core/types.js';
 import type { Answer } from '../lifecycle/coordinator/journal.js';
-import { type LogRecord, logReplaced, type TransactionLog } from '../lifecycle/coordinator/log.js';
+import {
+  asciiJson,
+  copyOf,
+  type LogRecord,
+  type LogState,
+  logMissing,
+  logReplaced,
+  type TransactionLog,
+} from '../lifecycle/coordinator/log.js';
 import type { Decision } from '../lifecycle/coordinator/participant.js';
 import { Priority } from '../lifecycle/coordinator/priority.js';
 import { checkFormat } from './format.js';
@@ -14,10 +23,38 @@ import { checkFormat } from './format.js';
 const FORMAT = 1;
 const DELETE_AT_ONCE = 5000;
 
+type Rows = (string | null)[][];
+
+/** Where a table is. */
+export interface Home {
+  /** With its database and schema. */
+  readonly name: string;
+  /** An id that the server shares with its standbys alone, where there is one. */
+  readonly cluster?: string | undefined;
+}
+
+/** A log's table, once it has been found. Nothing that is left in a connection's session changes what these mean. */
+export interface LogTable<Client> {
+  /** Quoted and qualified. */
+  readonly name: string;
+  readonly home: Home;
+  /** Why the server's settings put it at risk, if they do. */
+  readonly warning: string | undefined;
+  /** A statement that inserts what `select` gives, but for rows whose id is taken. */
+  insertNew(select: string): string;
+  deleteSome(where: string, limit: number): string;
+  /** Committed rows, as text. */
+  read(client: Client, sql: string): Promise<Rows>;
+  /** Like `read`, but waits until what it saw is durable. */
+  readDurably(client: Client, sql: string): Promise<Rows>;
+  /** Commits one statement durably, and gives the number of rows that it changed. */
+  write(client: Client, sql: string): Promise<number>;
+}
+
 export interface Dialect<Client> {
   /** The function that users call, for messages. */
   readonly name: string;
-  /** Quoted. */
+  /** As the user named it, for messages. */
   readonly table: string;
   /** The server's time in whole milliseconds. */
   readonly now: string;
@@ -26,34 +63,72 @@ export interface Dialect<Client> {
   text(value: string): string;
   /** A table `r (id, deadline, decision, detail)` of these rows, for a `from` clause. */
   proposals(rows: readonly string[]): string;
-  /** A statement that inserts what `select` gives, but for rows whose id is taken. */
-  insertNew(select: string): string;
-  deleteSome(where: string, limit: number): string;
-  /** Creates the table if need be, and gives a warning if the server's settings put it at risk. */
-  setUp(client: Client): Promise<string | undefined>;
-  /** Committed rows, as text. */
-  read(client: Client, sql: string): Promise<(string | null)[][]>;
-  /** Commits one statement durably, and gives the number of rows that it changed. */
-  write(client: Client, sql: string): Promise<number>;
+  /** Finds the table. If it is missing, it is made only with `create`. */
+  find(client: Client, create: boolean): Promise<LogTable<Client> | undefined>;
 }
 
+/** A log as it was first opened. */
+interface Opened<Client> {
+  readonly table: LogTable<Client>;
+  /** A condition that only this log's header row meets. */
+  readonly ours: string;
+  readonly state: Omit<LogState, 'now' | 'fence'>;
+  /** False while the home row has yet to be written. */
+  readonly housed: boolean;
+}
+
+const sameHome = (a: Home, b: Home): boolean =>
+  a.name === b.name && (!a.cluster || !b.cluster || a.cluster === b.cluster);
+
 export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>): TransactionLog {
-  const { table, text, read, write } = dialect;
-  const label = `${dialect.name}: table ${table}`;
+  const { text } = dialect;
+  const label = `${dialect.name}: table ${dialect.table}`;
   const connections = new Priority(adopt(source, new Context(dialect.name)));
   const list = (ids: readonly string[]): string => ids.map(text).join(', ');
-  /** The header's detail, as first seen. */
-  let header: string | undefined;
-  let warning: string | undefined;
-  const ours = (): string => `id = 'header' and detail = ${text(header ?? '')}`;
+  let opened: Opened<Client> | undefined;
+
+  async function setUp(client: Client, create: boolean): Promise<Opened<Client>> {
+    const table = opened?.table ?? (await dialect.find(client, create));
+    if (table === undefined) throw logMissing(label);
+    const row = async (id: string, fresh: object): Promise<string | null | undefined> => {
+      const stored = async () => (await table.read(client, `select detail from ${table.name} where id = '${id}'`))[0];
+      const found = await stored();
+      if (found !== undefined || !create) return found?.[0];
+      await table.write(client, table.insertNew(`select '${id}', 0, 'header', ${text('')}, ${text(asciiJson(fresh))}`));
+      return String((await stored())?.[0]);
+    };
+    const header = await row('header', { format: FORMAT, identity: randomUUID() });
+    if (header === undefined) throw logMissing(label);
+    checkFormat(label, Number(/"format": *(\d+)/.exec(String(header))?.[1]), FORMAT);
+    const { identity } = JSON.parse(String(header));
+    const stored = await row('home', table.home);
+    const home: Home = stored ? JSON.parse(stored) : table.home;
+    const original = home.name === table.home.name ? `${home.name} on another cluster` : home.name;
+    const remedy = `run "delete from ${table.name} where id = 'home'"`;
+    const names = sameHome(home, table.home)
+      ? { identity }
+      : copyOf(identity, label, original, table.home.name, remedy);
+    const ours = `id = 'header' and detail = ${text(String(header))}`;
+    return { table, ours, state: { ...names, warning: table.warning }, housed: stored !== undefined };
+  }
+
+  /** The log as this process knows it. Only `open` creates one. */
+  async function known(client: Client, create = false): Promise<Opened<Client>> {
+    if (opened?.housed || (opened && !create)) return opened;
+    const found = await setUp(client, create);
+    if (opened !== undefined && opened.ours !== found.ours) throw logReplaced(label);
+    opened = found;
+    return found;
+  }
 
   /** Reads the header with the rows, so that a replaced log is an error and not a log without records. */
-  async function select(client: Client, where: string): Promise<{ now: number; fence: number; records: LogRecord[] }> {
-    const columns = `select id, deadline, decision, detail, ${dialect.now} from ${table}`;
-    const rows = await read(client, `${columns} where ${ours()} union all ${columns} where ${where}`);
+  async function select(client: Client, where: string, how: 'read' | 'readDurably' = 'read') {
+    const { table, ours } = await known(client);
+    const columns = `select id, deadline, decision, detail, ${dialect.now} from ${table.name}`;
+    const rows = await table[how](client, `${columns} where ${ours} union all ${columns} where ${where}`);
     const top = rows.find(([id]) => id === 'header');
     if (top === undefined) throw logReplaced(label);
-    const records = rows
+    const records: LogRecord[] = rows
       .filter((row) => row !== top)
       .map(([id, deadline, decision, detail]) => ({
         id: String(id),
@@ -64,37 +139,23 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     return { now: Number(top[4]), fence: Number(top[1]), records };
   }
 
-  async function lookUp(client: Client, ids: readonly string[]): Promise<{ fence: number; answers: Answer[] }> {
-    const { fence, records } = await select(client, `id in (${list(ids)})`);
+  async function lookUp(client: Client, ids: readonly string[], how: 'read' | 'readDurably') {
+    const { fence, records } = await select(client, `id in (${list(ids)})`, how);
     const found = new Map(records.map((record) => [record.id, record.decision]));
-    return { fence, answers: ids.map((id) => found.get(id)) };
-  }
-
-  async function setUp(client: Client): Promise<string> {
-    warning = await dialect.setUp(client);
-    const stored = async () => (await read(client, `select detail from ${table} where id = 'header'`))[0]?.[0];
-    if ((await stored()) === undefined) {
-      const fresh = text(JSON.stringify({ format: FORMAT, identity: randomUUID() }));
-      await write(client, dialect.insertNew(`select 'header', 0, 'header', '', ${fresh}`));
-    }
-    const detail = String(await stored());
-    checkFormat(label, Number(/"format": *(\d+)/.exec(detail)?.[1]), FORMAT);
-    return detail;
+    return { fence, answers: ids.map((id): Answer => found.get(id)) };
   }
 
   return {
     open: (call) =>
       connections.use(call, async (client) => {
-        if (header === undefined) {
-          const found = await setUp(client);
-          header ??= found;
-        }
+        const { state } = await known(client, !call.readOnly);
         const { now, fence } = await select(client, 'false');
-        return { identity: JSON.parse(header).identity, now, fence, warning };
+        return { ...state, now, fence };
       }),
 
     decide: (records, call) =>
       connections.use(call, async (client) => {
+        const { table, ours } = await known(client);
         // In one order, so that two writers of the same ids cannot deadlock.
         const rows = records
           .toSorted((a, b) => (a.id < b.id ? -1 : 1))
@@ -103,15 +164,15 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
               `${text(id)}, ${BigInt(deadline)}, ${text(decision)}, ${text(detail)}`,
           );
         // The lock on the header is what makes the fence hold: it cannot move between this check and the commit.
-        const inserted = await write(
+        const inserted = await table.write(
           client,
-          dialect.insertNew(`select r.id, r.deadline, 'unfinished', r.decision, r.detail
+          table.insertNew(`select r.id, r.deadline, 'unfinished', r.decision, r.detail
             from ${dialect.proposals(rows)}
-            where r.deadline > (select deadline from ${table} h where ${ours()} ${dialect.shareLock})`),
+            where r.deadline > (select deadline from ${table.name} h where ${ours} ${dialect.shareLock})`),
         );
         if (inserted === records.length) return records.map((record) => record.decision);
         const ids = records.map((record) => record.id);
-        const { fence, answers } = await lookUp(client, ids);
+        const { fence, answers } = await lookUp(client, ids, 'readDurably');
         // "No record" allows a rollback, so it must not come from a trigger or a policy that dropped the row.
         if (records.some(({ deadline }, index) => answers[index] === undefined && deadline > fence)) {
           throw new LeaseholdError('BROKEN', `${label} neither stored a decision nor gave an error.`);
@@ -119,26 +180,29 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
         return answers;
       }),
 
-    read: (ids, call) => connections.use(call, async (client) => (await lookUp(client, ids)).answers),
+    read: (ids, call) => connections.use(call, async (client) => (await lookUp(client, ids, 'read')).answers),
 
     unfinished: (call) =>
       connections.use(call, async (client) => (await select(client, `state = 'unfinished'`)).records),
 
     finish: (ids, call) =>
       connections.use(call, async (client) => {
-        await write(client, `update ${table} set state = 'finished', detail = '' where id in (${list(ids)})`);
+        const { table } = await known(client);
+        const change = `state = 'finished', detail = ${text('')}`;
+        await table.write(client, `update ${table.name} set ${change} where id in (${list(ids)})`);
       }),
 
     forget: (fence, call) =>
       connections.use(call, async (client) => {
+        const { table, ours } = await known(client);
         const upTo = BigInt(fence);
-        await write(client, `update ${table} set deadline = ${upTo} where ${ours()} and deadline < ${upTo}`);
+        await table.write(client, `update ${table.name} set deadline = ${upTo} where ${ours} and deadline < ${upTo}`);
         // Throws if the update found another log's header, whose fence has then not moved.
         await select(client, 'false');
         // A backlog is worked off over several calls, since one that ran out of time would be undone.
         const stopAt = performance.now() + call.timeoutMs / 4;
-        const some = dialect.deleteSome(`state = 'finished' and deadline <= ${upTo}`, DELETE_AT_ONCE);
-        while ((await write(client, some)) === DELETE_AT_ONCE && performance.now() < stopAt);
+        const some = table.deleteSome(`state = 'finished' and deadline <= ${upTo}`, DELETE_AT_ONCE);
+        while ((await table.write(client, some)) === DELETE_AT_ONCE && performance.now() < stopAt);
       }),
   };
 }

@@ -11,7 +11,7 @@ function age(ms: number): string {
 const printable = (text: string): string => text.replace(/\p{Cc}/gu, ' ');
 
 /** A row for each branch, then a line for each problem. */
-export function render(name: string, { unfinished, unreachable }: Inspection): string {
+export function render(name: string, { unfinished, unreachable, underOtherNames, logMissing }: Inspection): string {
   const rows = [['TRANSACTION', 'AGE', 'DECISION', 'PARTICIPANT', 'BRANCH']];
   const notes = unreachable.map(({ participant, problem }) => `Could not ask ${participant}: ${problem}`);
   for (const { id, ageMs, decision, heuristic, branches } of unfinished) {
@@ -21,6 +21,11 @@ export function render(name: string, { unfinished, unreachable }: Inspection): s
     }
     if (heuristic) notes.push(`${id} is not atomic. Repair its data, then resolve it with forget.`);
     if (decision === 'foreign') notes.push(`${id} was begun with another log. Recover it with that one.`);
+  }
+  if (logMissing) notes.push('There is no log where the config points, and none was created. Is it the right place?');
+  if (underOtherNames && unfinished.length === 0) {
+    const count = `${underOtherNames} unfinished transaction${underOtherNames === 1 ? '' : 's'}`;
+    notes.push(`Coordinators with other names have ${count} here. Is the name ${JSON.stringify(name)} right?`);
   }
   const width = (column: number): number => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0);
   const widths = [0, 1, 2, 3].map(width);

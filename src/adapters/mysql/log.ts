@@ -3,14 +3,14 @@ import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions, type Rule } from '../../core/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
-import { sqlLog } from '../sql-log.js';
+import { type LogTable, sqlLog } from '../sql-log.js';
 import { quoteText, readRows } from './sql.js';
 
 /** Why what this server commits might not survive a power cut. */
 async function durabilityWarning(connection: Connection): Promise<string | undefined> {
   const [[flush, binlog, sync] = []] = await readRows(
     connection,
-    'select @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog',
+    'select @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog limit 1',
   );
   if (flush !== '1' && flush !== '3')
     return `innodb_flush_log_at_trx_commit is ${flush} on its server, so a power cut can lose decisions. Set it to 1.`;
@@ -32,18 +32,27 @@ const tableRule: Rule = {
 
 const IN_TRANSACTION = 1;
 
-/** With one character set for all, whatever the connection's, so that a union accepts them. */
-const text = (value: string): string => `_utf8mb4 ${quoteText(value)}`;
+/** The largest limit there is. A select without one is cut short by the session's `sql_select_limit`. */
+const NO_LIMIT = 'limit 18446744073709551615';
+
+/** With one character set for all, so that a union accepts them. An SQL mode can turn the literal '' into null. */
+const text = (value: string): string => `_utf8mb4 ${value === '' ? "x''" : quoteText(value)}`;
+
+const quoteName = (name: string): string => `\`${name.replaceAll('`', '``')}\``;
 
 function tableOf(owner: string, options: MysqlLogOptions): { name: string; table: string } {
   checkOptions(owner, options, { table: tableRule });
   const name = options.table ?? 'leasehold_log';
-  return { name, table: `\`${name.replaceAll('`', '``')}\`` };
+  return { name, table: quoteName(name) };
 }
 
 /** The statement that creates the table of `mysqlLog`, for a user who may not create it. */
 export function mysqlLogSql(options: MysqlLogOptions = {}): string {
-  return `create table if not exists ${tableOf('mysqlLogSql', options).table} (
+  return createSql(tableOf('mysqlLogSql', options).table);
+}
+
+function createSql(table: string): string {
+  return `create table if not exists ${table} (
   id varchar(64) primary key,
   deadline bigint not null,
   state varchar(10) not null,
@@ -53,13 +62,60 @@ export function mysqlLogSql(options: MysqlLogOptions = {}): string {
 ) engine = InnoDB, character set utf8mb4, collate utf8mb4_bin`;
 }
 
+async function read(connection: Connection, sql: string): Promise<(string | null)[][]> {
+  // Under the connection's own settings it could see an old snapshot, or a decision that is not committed.
+  await connection.query('set transaction isolation level read committed');
+  await connection.query('start transaction');
+  const rows = await readRows(connection, `${sql} ${NO_LIMIT}`);
+  await connection.query('commit and no chain no release');
+  return rows;
+}
+
+async function write(connection: Connection, sql: string): Promise<number> {
+  const [{ affectedRows, serverStatus }] = await connection.query<ResultSetHeader>(sql);
+  // Autocommit is off.
+  if (serverStatus & IN_TRANSACTION) await connection.query('commit and no chain no release');
+  return affectedRows;
+}
+
+/** Looks in the session's database, and then in the config's, since a holder may have changed the session's with USE. */
+async function find(connection: Connection, name: string, create: boolean): Promise<LogTable<Connection> | undefined> {
+  const lookIn = async (database: string): Promise<(string | null)[] | undefined> => {
+    const where = `table_schema = ${database} and table_name = ${text(name)}`;
+    return (
+      await read(connection, `select engine, hex(table_schema) from information_schema.tables where ${where}`)
+    )[0];
+  };
+  const configured = connection.config?.database;
+  const fallback = configured ? text(configured) : 'database()';
+  let found = (await lookIn('database()')) ?? (await lookIn(fallback));
+  if (found === undefined) {
+    if (!create) return undefined;
+    await connection.query(createSql([...(configured ? [configured] : []), name].map(quoteName).join('.')));
+    found = await lookIn(fallback);
+  }
+  const [engine, database] = found ?? [];
+  if (engine !== 'InnoDB') {
+    const message = `mysqlLog: table ${quoteName(name)} uses the engine ${engine}, but a log needs InnoDB.`;
+    throw new LeaseholdError('UNSUPPORTED', message);
+  }
+  const table = [Buffer.from(String(database), 'hex').toString(), name].map(quoteName).join('.');
+  return {
+    name: table,
+    home: { name: table },
+    warning: await durabilityWarning(connection),
+    insertNew: (select) => `insert ignore into ${table} (id, deadline, state, decision, detail) ${select}`,
+    deleteSome: (where, limit) => `delete from ${table} where ${where} order by deadline, id limit ${limit}`,
+    read,
+    // Lossless semi-synchronous replication shows a commit only once a replica has it, and nothing else can wait for one.
+    readDurably: read,
+    write,
+  };
+}
+
 /** A coordinator's log in a MySQL or MariaDB table, which is created on first use. It may share a participant's pool. */
 export function mysqlLog(connections: Source<Connection>, options: MysqlLogOptions = {}): TransactionLog {
   const { name, table } = tableOf('mysqlLog', options);
-  const engineOf = async (connection: Connection): Promise<string | null | undefined> => {
-    const where = `table_schema = database() and table_name = ${text(name)}`;
-    return (await readRows(connection, `select engine from information_schema.tables where ${where}`))[0]?.[0];
-  };
   return sqlLog(connections, {
     name: 'mysqlLog',
     table,
@@ -69,35 +125,6 @@ export function mysqlLog(connections: Source<Connection>, options: MysqlLogOptio
     // The first row only names the columns. Its deadline is behind every fence.
     proposals: (rows) =>
       `(select null as id, 0 as deadline, null as decision, null as detail union all select ${rows.join(' union all select ')}) r`,
-    insertNew: (select) => `insert ignore into ${table} (id, deadline, state, decision, detail) ${select}`,
-    deleteSome: (where, limit) => `delete from ${table} where ${where} order by deadline, id limit ${limit}`,
-
-    async read(connection, sql) {
-      // Under the connection's own settings it could see an old snapshot, or a decision that is not committed.
-      await connection.query('set transaction isolation level read committed');
-      await connection.query('start transaction');
-      const rows = await readRows(connection, sql);
-      await connection.query('commit and no chain no release');
-      return rows;
-    },
-
-    async write(connection, sql) {
-      const [{ affectedRows, serverStatus }] = await connection.query<ResultSetHeader>(sql);
-      // Autocommit is off.
-      if (serverStatus & IN_TRANSACTION) await connection.query('commit and no chain no release');
-      return affectedRows;
-    },
-
-    async setUp(connection) {
-      if ((await engineOf(connection)) === undefined) await connection.query(mysqlLogSql(options));
-      const engine = await engineOf(connection);
-      if (engine !== 'InnoDB') {
-        throw new LeaseholdError(
-          'UNSUPPORTED',
-          `mysqlLog: table ${table} uses the engine ${engine}, but a log needs InnoDB.`,
-        );
-      }
-      return durabilityWarning(connection);
-    },
+    find: (connection, create) => find(connection, name, create),
   });
 }

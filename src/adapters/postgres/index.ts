@@ -2,7 +2,7 @@ export type { ParticipantOptions } from '../branch-guard.js';
 export type { FacadeOptions } from '../lender.js';
 export type { ConnectionOptions } from '../recipe.js';
 export { type PostgresLogOptions, postgresLog, postgresLogSql } from './log.js';
-export { postgresParticipant } from './participant.js';
+export { type PostgresParticipantOptions, postgresParticipant } from './participant.js';
 export { pgPool } from './pg-pool.js';
 export { postgres } from './postgres.js';
 export {

@@ -3,8 +3,11 @@ import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions } from '../../core/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
-import { sqlLog } from '../sql-log.js';
-import { createIfMissing, DURABLY, identifierRule, quoteName, quoteText, send } from './schema.js';
+import { type LogTable, sqlLog } from '../sql-log.js';
+import { readDurably, replicated } from './durability.js';
+import { findTable } from './find-table.js';
+import { DURABLY, identifierRule, quoteName, quoteText, send } from './schema.js';
+import { serverOf } from './server.js';
 
 /** Options of `postgresLog` and `postgresLogSql`. */
 export interface PostgresLogOptions {
@@ -31,6 +34,38 @@ export function postgresLogSql(options: PostgresLogOptions = {}): string {
 )`;
 }
 
+async function find(client: Client, given: string, ddl: string | undefined): Promise<LogTable<Client> | undefined> {
+  const { cluster } = await serverOf(client);
+  const found = await findTable(client, given, ddl);
+  if (found === undefined) return undefined;
+  const { name: table, setRole } = found;
+  const { rows } = await send(
+    client,
+    `${setRole} select relpersistence, current_setting('fsync'), current_database()
+     from pg_class where oid = ${quoteText(table)}::regclass`,
+  );
+  const [persistence, fsync, database] = rows[0] ?? [];
+  if (persistence !== 'p') {
+    const message = `postgresLog: table ${given} is unlogged or temporary, so a crash would empty it.`;
+    throw new LeaseholdError('UNSUPPORTED', message);
+  }
+  return {
+    name: table,
+    home: { name: `${quoteName(String(database))}.${table}`, cluster },
+    warning: fsync === 'on' ? undefined : 'fsync is off on its server, so a power cut can lose decisions.',
+    insertNew: (select) =>
+      `insert into ${table} (id, deadline, state, decision, detail) ${select} on conflict do nothing`,
+    deleteSome: (where, limit) =>
+      `delete from ${table} where id = any(array(select id from ${table} where ${where} limit ${limit}))`,
+    read: async (client, sql) => (await send(client, `${setRole} ${sql}`)).rows,
+    readDurably: (client, sql) => readDurably(client, `${setRole} ${sql}`),
+    async write(client, sql) {
+      const results = await replicated(client, `${DURABLY} ${setRole} ${sql}`);
+      return [results].flat().at(-1)?.rowCount ?? 0;
+    },
+  };
+}
+
 /** A coordinator's log in a PostgreSQL table, which is created on first use. It may share a participant's pool. */
 export function postgresLog(connections: Source<Client>, options: PostgresLogOptions = {}): TransactionLog {
   const table = tableOf('postgresLog', options);
@@ -41,26 +76,6 @@ export function postgresLog(connections: Source<Client>, options: PostgresLogOpt
     shareLock: 'for share',
     text: quoteText,
     proposals: (rows) => `(values (${rows.join('), (')})) r (id, deadline, decision, detail)`,
-    insertNew: (select) =>
-      `insert into ${table} (id, deadline, state, decision, detail) ${select} on conflict do nothing`,
-    deleteSome: (where, limit) =>
-      `delete from ${table} where id = any(array(select id from ${table} where ${where} limit ${limit}))`,
-    read: async (client, sql) => (await send(client, sql)).rows,
-    write: async (client, sql) => [await client.query(`${DURABLY} ${sql}`)].flat().at(-1)?.rowCount ?? 0,
-    async setUp(client) {
-      await createIfMissing(client, table, postgresLogSql(options));
-      const { rows } = await send(
-        client,
-        `select relpersistence, current_setting('fsync') from pg_class where oid = ${quoteText(table)}::regclass`,
-      );
-      const [persistence, fsync] = rows[0] ?? [];
-      if (persistence !== 'p') {
-        throw new LeaseholdError(
-          'UNSUPPORTED',
-          `postgresLog: table ${table} is unlogged or temporary, so a crash would empty it.`,
-        );
-      }
-      return fsync === 'on' ? undefined : 'fsync is off on its server, so a power cut can lose decisions.';
-    },
+    find: (client, create) => find(client, table, create ? postgresLogSql(options) : undefined),
   });
 }

@@ -34,15 +34,24 @@ export async function sendAll(client: Client, sql: string): Promise<QueryArrayRe
   return [await client.query({ text: sql, rowMode: 'array', types: AS_TEXT as never })].flat();
 }
 
-/** Statements that begin so are flushed before they are answered, and see what others commit while they wait. */
-export const DURABLY = 'set transaction isolation level read committed, read write; set local synchronous_commit = on;';
+/**
+ * Statements that begin so are flushed, also by a synchronous standby, before they are answered, and see what others
+ * commit while they wait. The warning that such a wait was cancelled is not suppressed.
+ */
+export const DURABLY = `set transaction isolation level read committed, read write;
+  set local synchronous_commit = on; set local client_min_messages = warning;`;
+
+export const codeOf = (error: unknown): unknown => (error as { code?: unknown } | undefined)?.code;
 
 /**
  * Runs `ddl`, which must say `if not exists`, unless the table is there: a role that may only use it needs no more.
- * The lock is for processes that start together, since two such statements at once can still collide.
  */
 export async function createIfMissing(client: Client, quotedTable: string, ddl: string): Promise<void> {
   const { rows } = await send(client, `select to_regclass(${quoteText(quotedTable)})`);
-  if (rows[0]?.[0] === null)
-    await send(client, `${DURABLY} select pg_advisory_xact_lock(hashtext('leasehold')); ${ddl}`);
+  if (rows[0]?.[0] === null) await create(client, ddl);
+}
+
+/** The lock is for processes that start together, since two statements that say `if not exists` can still collide. */
+export async function create(client: Client, ddl: string): Promise<void> {
+  await send(client, `${DURABLY} select pg_advisory_xact_lock(hashtext('leasehold')); ${ddl}`);
 }

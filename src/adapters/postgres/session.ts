@@ -5,8 +5,10 @@ import { isIP, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
+import { ignore } from '../../core/async.js';
 import { peer } from '../peer.js';
 import { overhear, type Session, socketClosed, takenAway } from '../session.js';
+import { send } from './schema.js';
 
 // 8.21 added getTransactionStatus().
 export const pg = peer<typeof import('pg')>('pg', '8.21.0');
@@ -35,6 +37,39 @@ interface Internals {
 const CANCEL_AGAIN_MS = 250;
 const CANCELS = 3;
 
+/** What is known of a connection that `postgres()` made. */
+interface Known {
+  /** `standard_conforming_strings`, as the server last reported it. */
+  standardStrings: boolean;
+  /** The role and the search path that `onOpen` left. Without that hook they are the login's defaults. */
+  setUp?: { role: string; searchPath: string };
+}
+
+const known = new WeakMap<Client, Known>();
+
+export const knownOf = (client: Client): Readonly<Known> | undefined => known.get(client);
+
+/** The process id that the server announced at login. A pooler makes one up. */
+export const announcedPid = (client: Client): number | undefined => (client as unknown as Internals).processID;
+
+/** Whether a reply is outstanding. Also true with a cursor or COPY open, and after the socket was lost in a statement. */
+export function isBusy(client: Client): boolean {
+  const { readyForQuery, _queryQueue } = client as unknown as Internals;
+  return !readyForQuery || _queryQueue.length > 0;
+}
+
+/**
+ * Tells `completed` the tag of each command that the server completes, such as `COMMIT`, and `idle` when it has answered
+ * a whole request outside any transaction. Gives a function that stops this.
+ */
+export function watchCommands(client: Client, completed: (tag: string) => void, idle: () => void): () => void {
+  const { connection } = client as unknown as Partial<Internals>;
+  const onComplete = ({ text }: { text: string }): void => completed(text);
+  const onReady = (message?: { status: string }): unknown => message?.status === 'I' && idle();
+  connection?.on('commandComplete', onComplete).on('readyForQuery', onReady);
+  return () => void connection?.off('commandComplete', onComplete).off('readyForQuery', onReady);
+}
+
 export class PostgresSession implements Session<Client> {
   readonly value: Client;
   readonly #inner: Internals;
@@ -42,6 +77,7 @@ export class PostgresSession implements Session<Client> {
   /** The address that the host name led to. Another lookup could lead to another server. */
   #address: string | undefined;
   #stale = false;
+  readonly #known: Known = { standardStrings: true };
 
   constructor(target: string | ClientConfig, broken: (cause: unknown) => void) {
     // The password is named because pg hides it from enumeration in objects such as `pool.options`.
@@ -53,6 +89,10 @@ export class PostgresSession implements Session<Client> {
       broken(new Error('The connection was ended.'));
       this.#freeCursors();
     });
+    known.set(this.value, this.#known);
+    this.#inner.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
+      if (parameterName === 'standard_conforming_strings') this.#known.standardStrings = parameterValue === 'on';
+    });
     this.#inner.connection.on('errorMessage', ({ code, routine }: DatabaseError) => {
       // The statement is gone, as after DISCARD ALL, or a migration has changed the type of its result.
       if (code === '26000' || (code === '0A000' && routine === 'RevalidateCachedQuery')) this.#stale = true;
@@ -61,21 +101,20 @@ export class PostgresSession implements Session<Client> {
 
   get state(): Session<Client>['state'] {
     if (!this.#inner._queryable || this.#inner._ending) return 'dead';
-    if (this.#busy) return 'busy';
+    if (isBusy(this.value)) return 'busy';
     if (this.#stale) return 'stale';
     return this.value.getTransactionStatus() === 'I' ? 'clean' : 'dirty';
-  }
-
-  /** Also true with a cursor or COPY open, and after the socket was lost in the middle of a statement. */
-  get #busy(): boolean {
-    const inner = this.#inner;
-    return !inner.readyForQuery || inner._queryQueue.length > 0;
   }
 
   async connect(setUp: () => Promise<void>): Promise<void> {
     await this.value.connect();
     if (!this.#config.stream) this.#address = this.#inner.connection.stream.remoteAddress;
-    await setUp();
+    let ran = false;
+    const stopWatching = watchCommands(this.value, () => (ran = true), ignore);
+    await setUp().finally(stopWatching);
+    if (!ran) return;
+    const { rows } = await send(this.value, `select current_setting('role'), current_setting('search_path')`);
+    this.#known.setUp = { role: String(rows[0]?.[0]), searchPath: String(rows[0]?.[1]) };
   }
 
   ping(): Promise<unknown> {
@@ -89,7 +128,7 @@ export class PostgresSession implements Session<Client> {
   async close(deadline: AbortSignal): Promise<void> {
     const { connection } = this.#inner;
     const socket = connection.stream;
-    if (!this.#busy) return this.value.end();
+    if (!isBusy(this.value)) return this.value.end();
 
     // Fail the holder's statements first, or the cancel would only make way for the next one in its queue.
     socket.removeAllListeners('data').resume();

@@ -56,9 +56,9 @@ const runRules: Rules<api.RunOptions> = { signal: is.signal, timeoutMs: timeoutR
  * 1. The log takes one record for each id, and none whose deadline is behind its fence. Both checks are atomic with
  *    the write, so a late, repeated or still travelling proposal changes nothing.
  * 2. Only a transaction's own `run` proposes commit, and only when every branch has voted yes.
- * 3. A prepared branch is committed only on the log's answer "commit". It is rolled back only on the answer "abort"
+ * 3. A prepared branch is committed only on the log's durable answer "commit". It is rolled back only on the answer "abort"
  *    or "no record, and behind the fence", or by its own `run` before that has proposed anything.
- * 4. A commit is marked finished only when each branch that it names has been seen to be over.
+ * 4. A commit is marked finished only when each branch that it names has been seen to be durably over.
  * 5. A record is deleted only when it is finished and behind the fence, and the fence only moves forward.
  *
  * So a transaction behind the fence without a record either never committed and never can (1, 5), or has no branch
@@ -122,9 +122,16 @@ class TwoPhaseCoordinator extends Component {
     const { calls, journal, recovery } = this.#services;
     return this.#wait('outcome', options, async () => {
       const id = this.#parse('outcome', text);
-      if (id.log !== (await journal.open(calls))) return 'unknown';
+      if (id.log !== (await journal.find(calls))) return 'unknown';
       const ours = recovery.has(text) || this.#running().has(text);
       let [decision] = await journal.read(calls, [text]);
+      try {
+        if (decision !== undefined) decision = await journal.confirm(calls, text);
+      } catch (error) {
+        // The log's standby is away, and a failover would take the decision back.
+        if ((error as LeaseholdError).code === 'TIMEOUT') return 'undecided';
+        throw error;
+      }
       if (decision === undefined) {
         // A commit in one phase leaves no record, so that for a lone participant the lack of one proves nothing.
         if (id.lone) return ours ? 'undecided' : 'unknown';
@@ -142,8 +149,8 @@ class TwoPhaseCoordinator extends Component {
   inspect(options?: AcquireOptions): Promise<api.Inspection> {
     const { calls, journal, recovery } = this.#services;
     return this.#wait('inspect', options, async () => {
-      const { cases, unreachable } = await recovery.look(calls);
-      return { unfinished: cases.filter((one) => !one.over).map((one) => one.status(journal.now())), unreachable };
+      const { cases, ...rest } = await recovery.look(calls);
+      return { unfinished: cases.filter((one) => !one.over).map((one) => one.status(journal.now())), ...rest };
     });
   }
 
@@ -164,14 +171,8 @@ class TwoPhaseCoordinator extends Component {
 
   override ready(options?: AcquireOptions): Promise<void> {
     const { calls, journal, recovery } = this.#services;
-    const check = async (member: Member): Promise<void> => {
-      try {
-        await member.source.ready();
-        await member.call(calls, async (value) => member.participant.check?.(value));
-      } catch (cause) {
-        throw blame(this.context.label, member.label, cause);
-      }
-    };
+    const check = (member: Member): Promise<void> =>
+      member.check(calls).catch((cause) => Promise.reject(blame(this.context.label, member.label, cause)));
     return this.#wait('ready', options, async () => {
       await Promise.all([journal.opened(), ...[...this.#members.values()].map(check)]);
       if (this.#recovers) await recovery.request();

@@ -33,7 +33,7 @@ export function transactionError(
 }
 
 /** These tell a caller more than that something failed. */
-const KEPT: readonly ErrorCode[] = ['CLOSED', 'LOG_REPLACED', 'TIMEOUT', 'UNSUPPORTED'];
+const KEPT: readonly ErrorCode[] = ['CLOSED', 'LOG_MISSING', 'LOG_REPLACED', 'TIMEOUT', 'UNSUPPORTED'];
 
 /** Says whose failure it was, which the error of a pool or a driver does not. */
 export function blame(label: string, whom: string, cause: unknown): LeaseholdError {

@@ -8,19 +8,18 @@ import { Link, List } from '../../core/list.js';
 import type { Calls } from './calls.js';
 import { blame } from './errors.js';
 import { logKey, type TransactionId } from './ids.js';
-import { type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
+import { asciiJson, type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
 import type { Decision } from './participant.js';
 
 /** A branch, as a record's detail names it. */
 export interface Party {
   participant: string;
   receipt?: string | undefined;
+  committedEarly?: true | undefined;
 }
 
 export function recordOf(id: TransactionId, decision: Decision, parties: readonly Party[]): LogRecord {
-  // In ASCII, a name survives whatever character set the log's database has.
-  const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return { id: id.text, deadline: id.deadline, decision, detail: JSON.stringify(parties).replace(/[^ -~]/g, escaped) };
+  return { id: id.text, deadline: id.deadline, decision, detail: asciiJson(parties) };
 }
 
 export const partiesOf = (record: LogRecord): Party[] => JSON.parse(record.detail);
@@ -38,6 +37,11 @@ interface Proposal {
 const LARGEST_BATCH = 500;
 /** Losing a note that a transaction has finished only makes recovery look again, so the notes can wait for company. */
 const FINISH_EVERY_MS = 250;
+/** A write that has used this share of its time makes new transactions wait before they prepare. */
+const SLOW_WRITE = 0.2;
+
+/** A proposal that is behind every fence. It stores nothing, and is answered with what durably stands for `id`. */
+const question = (id: string): LogRecord => ({ id, deadline: 0, decision: 'abort', detail: '[]' });
 
 /** The log as a coordinator uses it: its identity, its time, and writes that many transactions share. */
 export class Journal {
@@ -56,6 +60,11 @@ export class Journal {
   #flushing: Promise<unknown> = DONE;
   #opening: Promise<string> | undefined;
   #writing = false;
+  /** When the write in progress was sent. */
+  #sentAt = Infinity;
+  /** Whether a call has failed since the last decision was answered. */
+  #failing = false;
+  #probing: Promise<unknown> | undefined;
   /** False on a test's clock, where all should happen in one turn of the event loop. */
   #writesTakeTime = false;
   #lastFailure: unknown;
@@ -84,13 +93,27 @@ export class Journal {
     return this.#opening;
   }
 
+  /** Like `open`, but creates nothing, and gives nothing if there is no log yet. */
+  async find(calls: Calls): Promise<string | undefined> {
+    try {
+      return await this.open(calls, this.key === undefined);
+    } catch (error) {
+      if ((error as LeaseholdError).code !== 'LOG_MISSING') throw error;
+      if (this.key === undefined) this.#offset = Date.now() - this.#context.clock.now();
+      return this.key;
+    }
+  }
+
   /** Reads the log's identity and time afresh. */
-  async open(calls: Calls): Promise<string> {
-    const { identity, now, fence, warning } = await this.#ask(calls, (log, call) => log.open(call));
+  async open(calls: Calls, readOnly = false): Promise<string> {
+    const { identity, now, fence, warning, copied } = await this.#ask(calls, (log, call) =>
+      log.open(readOnly ? { ...call, readOnly } : call),
+    );
     const key = logKey(identity);
     if (this.key !== undefined && this.key !== key) throw logReplaced(`The log of ${this.#context.label}`);
     if (this.key === undefined && warning)
       this.#context.log('warn', 'log-not-durable', `has an unsafe log: ${warning}`);
+    if (this.key === undefined && copied) this.#context.log('warn', 'log-copied', `has a copied log: ${copied}`);
     // A clock that was set back behind the fence would have every commit refused, so time then runs on from when the
     // fence last moved. From any earlier, the fence would stand still in a short life, and the log only grow.
     const moved = fence + (this.#keepMs === Infinity ? 0 : this.#keepMs);
@@ -98,6 +121,19 @@ export class Journal {
     this.#offset = time - this.#context.clock.now();
     this.key = key;
     return key;
+  }
+
+  /**
+   * Gives nothing while the log is healthy. After a failure, or during a slow write, it gives a trial write that callers
+   * share. Branches that are prepared while the log is down would hold their locks until it is back.
+   */
+  probe(id: string): Promise<unknown> | undefined {
+    const { clock, hookTimeoutMs } = this.#context;
+    if (!this.#failing && !(clock.now() - this.#sentAt > hookTimeoutMs * SLOW_WRITE)) return undefined;
+    this.#probing ??= detached(() => this.confirm(this.#calls, id)).finally(() => {
+      this.#probing = undefined;
+    });
+    return this.#probing;
   }
 
   /** Proposes a commit, and retries for long enough that one write can hang. A rejection leaves it in doubt. */
@@ -123,10 +159,18 @@ export class Journal {
     });
   }
 
-  decide(calls: Calls, records: readonly LogRecord[]): Promise<Answer[]> {
-    return this.#inBatches(calls, records, (log, batch, call) => log.decide(batch, call));
+  async decide(calls: Calls, records: readonly LogRecord[]): Promise<Answer[]> {
+    const answers = await this.#inBatches(calls, records, (log, batch, call) => log.decide(batch, call));
+    if (records.length > 0) this.#failing = false;
+    return answers;
   }
 
+  /** The decision that stands, once it is durable. It proposes none. */
+  async confirm(calls: Calls, id: string): Promise<Answer> {
+    return (await this.decide(calls, [question(id)]))[0];
+  }
+
+  /** What the log shows now. A failover can still take that back. */
   read(calls: Calls, ids: readonly string[]): Promise<Answer[]> {
     return this.#inBatches(calls, ids, (log, batch, call) => log.read(batch, call));
   }
@@ -135,8 +179,9 @@ export class Journal {
     return this.#ask(calls, (log, call) => log.unfinished(call));
   }
 
-  forget(calls: Calls): Promise<void> {
-    const fence = Math.floor(this.now() - this.#keepMs);
+  /** Forgets the outcomes that are old enough, but none with a deadline of `keepFrom` or later. */
+  forget(calls: Calls, keepFrom: number): Promise<void> {
+    const fence = Math.min(Math.floor(this.now() - this.#keepMs), keepFrom - 1);
     return fence > 0 ? this.#ask(calls, (log, call) => log.forget(fence, call)) : DONE;
   }
 
@@ -173,14 +218,14 @@ export class Journal {
           seen = this.#proposals.size;
           await nextTurn();
         }
-        const startedAt = clock.now();
+        this.#sentAt = clock.now();
         const batch = this.#proposals.toArray().slice(0, LARGEST_BATCH);
         const records = batch.map(({ record }) => record);
         const answers = await this.decide(this.#calls, records);
         for (const [index, { resolve }] of batch.entries()) resolve(answers[index]);
         // Our reading of the log's clock may have fallen behind, as when the host was suspended.
         if (answers.includes(undefined)) void this.opened().catch(ignore);
-        this.#writesTakeTime = clock.now() > startedAt;
+        this.#writesTakeTime = clock.now() > this.#sentAt;
         this.#lastFailure = undefined;
         this.#backoff.reset();
       }
@@ -189,6 +234,7 @@ export class Journal {
       if (this.#proposals.size > 0) this.#backoff.pause(() => void this.#write());
     }
     this.#writing = false;
+    this.#sentAt = Infinity;
   }
 
   async #inBatches<Item>(
@@ -212,6 +258,9 @@ export class Journal {
   #ask<R>(calls: Calls, ask: (log: TransactionLog, call: LogCall) => Promise<R>): Promise<R> {
     return calls
       .make('the log', (bounds) => ask(this.#log, bounds()))
-      .catch((cause: unknown) => Promise.reject(blame(this.#context.label, 'its log', cause)));
+      .catch((cause: unknown) => {
+        if (this.key !== undefined) this.#failing = true;
+        throw blame(this.#context.label, 'its log', cause);
+      });
   }
 }

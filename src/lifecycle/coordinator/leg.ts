@@ -5,7 +5,7 @@ import type { Calls } from './calls.js';
 import type { Party } from './journal.js';
 import type { Member } from './member.js';
 import type { Offer } from './offer.js';
-import type { Branch, Decision, Outcome } from './participant.js';
+import { type Branch, type Decision, defies, type Outcome } from './participant.js';
 
 /** One branch of a running transaction, with the handle that it runs on. */
 export class Leg {
@@ -35,7 +35,15 @@ export class Leg {
   }
 
   get party(): Party {
-    return { participant: this.member.name, receipt: this.state === 'unsure' ? undefined : this.branch?.receipt };
+    const participant = this.member.name;
+    if (this.branch?.committedEarly) return { participant, committedEarly: true };
+    return { participant, receipt: this.state === 'unsure' ? undefined : this.branch?.receipt };
+  }
+
+  /** Whether it is known to have ended, in whole or in part, against the decision. */
+  defies(decision: Decision): boolean {
+    if (this.branch?.committedEarly) return decision === 'abort';
+    return this.durable && defies(this.fate ?? '', decision);
   }
 
   begin(): Promise<void> {
@@ -59,7 +67,8 @@ export class Leg {
   /** Lets the log use the value until the leg is ended. */
   offer(): void {
     const { participant, priority } = this.member;
-    if (participant.detaches && this.state === 'prepared') this.#offer = priority.offer(this.handle);
+    if (participant.detaches && !participant.finishOn && this.state === 'prepared')
+      this.#offer = priority.offer(this.handle);
   }
 
   /** Commits without preparing. After a rejection the leg has yet to be ended. */
@@ -86,6 +95,7 @@ export class Leg {
       this.fate = await this.#calls.make(member.label, () => this.#endHere(decision));
       // A connection can be tied to the branch that it prepared, and then no one else could finish that.
       await (abandoned || this.fate === 'prepared' ? handle.discard() : handle.release());
+      this.fate ??= await this.#endElsewhere(decision);
     } catch (error) {
       await handle.discard(error);
       this.fate = this.durable ? await this.#endElsewhere(decision) : 'aborted';
@@ -100,10 +110,12 @@ export class Leg {
     return this.handle.discard(cause);
   }
 
-  async #endHere(decision: Decision): Promise<Outcome | 'prepared'> {
+  /** Gives nothing if the branch has to be finished on another value. */
+  async #endHere(decision: Decision): Promise<Outcome | 'prepared' | undefined> {
     if (this.state !== 'prepared') await (decision === 'commit' ? this.branch?.commit?.() : this.branch?.rollback());
     // A prepare can report failure and yet have happened, as after a timeout in the driver.
     if (!this.durable) return 'aborted';
+    if (this.member.participant.finishOn) return undefined;
     return this.member.finish(this.handle.value, this.id, this.party.receipt, decision);
   }
 

@@ -29,6 +29,8 @@ export class Member {
   readonly key: string;
   readonly participant: Participant<unknown>;
   readonly source: Inner<unknown>;
+  /** Lends the values for `call`. */
+  readonly finishOn: Inner<unknown>;
   readonly rank: Rank;
   readonly priority: Priority<unknown>;
   readonly #context: Context;
@@ -41,7 +43,8 @@ export class Member {
     this.participant = participant;
     this.source = adopt(participant.resource, context);
     this.#context = context;
-    this.priority = new Priority(this.source);
+    this.finishOn = participant.finishOn ? adopt(participant.finishOn, context) : this.source;
+    this.priority = new Priority(this.finishOn);
     const bound = poolOf(this.source) ?? participant.resource;
     this.rank = ranks.get(bound) ?? { order: ranked++ };
     ranks.set(bound, this.rank);
@@ -58,6 +61,21 @@ export class Member {
     return calls.make(this.label, (bounds) => this.priority.use(bounds(), work));
   }
 
+  /** Rejects if the participant cannot be used, and logs what is unsafe about its server. */
+  async check(calls: Calls): Promise<void> {
+    const { participant } = this;
+    await Promise.all([...new Set([this.source, this.finishOn])].map((source) => source.ready()));
+    const warnings = await this.call(calls, async (value) => {
+      await participant.check?.(value);
+      return participant.warnings?.(value);
+    });
+    for (const warning of warnings ?? []) {
+      this.#context.log('warn', 'participant-unsafe', `has an unsafe ${this.label}: ${warning}`, {
+        participant: this.name,
+      });
+    }
+  }
+
   /** Finishes a branch, and tells what became of it even if someone else was first. */
   async finish(
     value: unknown,
@@ -65,7 +83,7 @@ export class Member {
     receipt: string | undefined,
     decision: Decision,
   ): Promise<Outcome | 'prepared'> {
-    const answer = await this.participant.finish(value, id, decision);
+    const answer = await this.participant.finish(value, id, decision, receipt);
     if (answer === 'done') return outcomeOf(decision);
     // Any other answer is taken as busy, so that no decision is dropped on a participant's unclear word.
     return answer === 'missing' ? this.trace(value, receipt) : 'prepared';

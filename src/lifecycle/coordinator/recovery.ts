@@ -73,8 +73,10 @@ export class Recovery {
     return this.#next;
   }
 
-  look(calls: Calls): Promise<Survey> {
-    return survey(this.#settings, calls, [...this.#leftovers.values()]);
+  async look(calls: Calls, { createLog = false } = {}): Promise<Survey> {
+    const { journal } = this.#settings;
+    const leftovers = [...this.#leftovers.values()];
+    return survey(this.#settings, calls, await (createLog ? journal.open(calls) : journal.find(calls)), leftovers);
   }
 
   async resolve(calls: Calls, id: TransactionId, action: Decision | 'forget'): Promise<Inspection> {
@@ -99,7 +101,7 @@ export class Recovery {
     }
     if (found.leftover?.onePhase || (id.lone && !seen)) refuse('it has one participant, and nothing prepared.');
     if (action === 'abort') await this.#decide(calls, [found]);
-    else [found.decision] = await journal.read(calls, [id.text]);
+    else found.decision = await journal.confirm(calls, id.text);
     if (action === 'commit' && found.decision === undefined) {
       refuse('the log has no decision to commit, so some of its branches may never have prepared.');
     }
@@ -126,7 +128,7 @@ export class Recovery {
     this.#alarm.cancel();
     for (const trouble of this.#reported.keys()) this.#reported.set(trouble, false);
     try {
-      const { cases, unreachable } = await this.look(calls);
+      const { cases, unreachable, ...rest } = await this.look(calls, { createLog: true });
       const now = journal.now();
       const busy = running();
       const idle = cases.filter((one) => !busy.has(one.id.text));
@@ -134,7 +136,11 @@ export class Recovery {
       await this.#decide(calls, due);
       const finished = await this.#carryOut(calls, due);
       await journal.flush();
-      await journal.forget(calls);
+      // A server can come back from a crash or a failover with a branch prepared again that it had finished. That branch
+      // needs its record, so nothing is forgotten until every participant has been seen, and such branches have ended.
+      const returned = cases.filter((one) => one.decision === 'commit' && !one.complete && !one.over);
+      const keepFrom = returned.reduce((least, { id }) => Math.min(least, id.deadline), Infinity);
+      if (unreachable.length === 0) await journal.forget(calls, keepFrom);
 
       const left = idle.filter((one) => !one.over);
       // Any other may be in flight in another process.
@@ -150,7 +156,7 @@ export class Recovery {
       const ids = (decision: Decision): string[] =>
         finished.filter((one) => (one.decision ?? 'abort') === decision).map((one) => one.id.text);
       const unfinished = left.map((one) => one.status(journal.now()));
-      return { committed: ids('commit'), aborted: ids('abort'), unfinished, unreachable };
+      return { committed: ids('commit'), aborted: ids('abort'), unfinished, unreachable, ...rest };
     } catch (err) {
       if (!this.#stopped) monitor.totals.recoveryFailed++;
       this.#warn('recovery-failed', '', `could not recover, and will try again: ${describe(err)}`, { err });
@@ -167,8 +173,8 @@ export class Recovery {
     const told = (one: Case, state: string): boolean => one.where((branch) => branch.state === state).length > 0;
     const asked = cases.filter((one) => !one.leftover?.onePhase || told(one, 'committed') || told(one, 'aborted'));
     const records = asked.map((one) => {
-      const parties = [...one.branches.values()].flatMap(({ participant, receipt }) =>
-        participant === undefined ? [] : [{ participant, receipt }],
+      const parties = [...one.branches.values()].flatMap(({ participant, receipt, committedEarly }) =>
+        participant === undefined ? [] : [{ participant, receipt, committedEarly }],
       );
       return recordOf(one.id, one.leftover?.onePhase && told(one, 'committed') ? 'commit' : 'abort', parties);
     });
@@ -202,6 +208,10 @@ export class Recovery {
       // Branches that were gone from behind the fence may as well have been committed.
       const known = one.decision !== undefined || one.where(({ state }) => state === 'aborted').length > 0;
       if (!known || !(one.leftover || one.where((branch) => touched.has(branch.id)).length > 0)) continue;
+      if (one.decision === undefined && !one.leftover) {
+        const message = `rolled back transaction ${id}, which is older than anything that the log keeps. If a participant was restored from a backup or lost its latest commits, the transaction may have committed elsewhere: compare the data.`;
+        this.#warn('presumed-abort', id, message, { id });
+      }
       finished.push(one);
       monitor.totals.recovered++;
       context.log('info', 'recovered', `recovered transaction ${id}: ${decision}.`, { id, decision });

@@ -19,6 +19,7 @@ export interface Sighting extends BranchStatus {
   /** Through whom it can be reached. */
   member: Member | undefined;
   receipt: string | undefined;
+  committedEarly?: true | undefined;
   /** Its participant's name now leads to another server, which will never be able to tell of it. */
   replaced?: boolean;
 }
@@ -49,8 +50,10 @@ export class Case {
     return open.length === 0 && this.defiant.length === 0;
   }
 
+  /** Whether something has gone wrong. A branch that only this process cannot see may be fine in the one that runs it. */
   get troubled(): boolean {
-    return this.defiant.length > 0 || this.where(({ problem }) => problem !== undefined).length > 0;
+    const refused = this.where(({ state, problem }) => state === 'prepared' && problem !== undefined);
+    return this.defiant.length > 0 || refused.length > 0;
   }
 
   where(test: (branch: Sighting) => boolean): Sighting[] {
@@ -73,10 +76,12 @@ export class Case {
 /** A busy system always has many young records that their own processes are about to finish. They are passed over. */
 const YOUNG_MS = 1000;
 
-export interface Survey {
+/** After this many timeouts in a row, a participant's other branches wait for the next pass. Each would take as long. */
+const MOST_TIMEOUTS = 2;
+
+export interface Survey extends Omit<Inspection, 'unfinished'> {
   /** Oldest first. */
   cases: Case[];
-  unreachable: Inspection['unreachable'];
 }
 
 export interface Scope {
@@ -93,10 +98,14 @@ export async function eachBranch(
 ): Promise<void> {
   const members = new Set(branches.flatMap((branch) => branch.member ?? []));
   const visit = async (member: Member): Promise<void> => {
+    let timeouts: unknown[] = [];
     for (const branch of branches.filter((one) => one.member === member)) {
       try {
+        if (timeouts.length >= MOST_TIMEOUTS) throw timeouts[0];
         branch.state = await member.call(calls, (value) => act(branch, member, value));
+        timeouts = [];
       } catch (error) {
+        if (error instanceof LeaseholdError && error.code === 'TIMEOUT') timeouts.push(error);
         branch.problem = describe(error);
         branch.replaced = error instanceof LeaseholdError && error.code === 'UNSUPPORTED';
         if (branch.state !== 'prepared') branch.state = 'unreachable';
@@ -109,10 +118,16 @@ export async function eachBranch(
 /**
  * Gathers a coordinator's unfinished transactions, and changes nothing. The log is read before the participants:
  * a commit is recorded only when all its branches are prepared, so one that is then not listed has ended.
+ * `log` is the key of the log, if that exists.
  */
-export async function survey(scope: Scope, calls: Calls, leftovers: readonly Leftover[]): Promise<Survey> {
+export async function survey(
+  scope: Scope,
+  calls: Calls,
+  log: string | undefined,
+  leftovers: readonly Leftover[],
+): Promise<Survey> {
   const { key, journal, members } = scope;
-  const log = await journal.open(calls);
+  const others = new Set<string>();
   const cases = new Map<string, Case>();
   const caseOf = (id: TransactionId): Case => {
     const found = cases.get(id.text) ?? new Case(id, id.log !== log);
@@ -122,17 +137,19 @@ export async function survey(scope: Scope, calls: Calls, leftovers: readonly Lef
   const expect = (id: TransactionId, parties: readonly Party[]): Case => {
     const found = caseOf(id);
     found.complete = true;
-    for (const { participant, receipt } of parties) {
+    for (const { participant, receipt, committedEarly } of parties) {
       const member = members.get(participant);
       const branch = branchId(id, member?.key ?? participantKey(participant));
-      found.branches.set(branch, { id: branch, participant, member, receipt, state: 'unknown' });
+      const state = committedEarly ? 'committed' : 'unknown';
+      found.branches.set(branch, { id: branch, participant, member, receipt, committedEarly, state });
     }
     return found;
   };
 
-  for (const record of await journal.unfinished(calls)) {
+  for (const record of log === undefined ? [] : await journal.unfinished(calls)) {
     const id = parseId(record.id);
     if (id?.coordinator === key) expect(id, partiesOf(record)).decision = record.decision;
+    else if (id !== undefined) others.add(id.text);
   }
   for (const leftover of leftovers) expect(leftover.id, leftover.parties).leftover = leftover;
 
@@ -140,6 +157,7 @@ export async function survey(scope: Scope, calls: Calls, leftovers: readonly Lef
   const list = async (member: Member): Promise<void> => {
     for (const listed of await member.call(calls, (value) => member.participant.prepared(value))) {
       const id = transactionOf(listed.id);
+      if (id !== undefined && id.coordinator !== key) others.add(id.text);
       if (id?.coordinator !== key) continue;
       const { branches } = caseOf(id);
       const known = branches.get(listed.id);
@@ -172,5 +190,10 @@ export async function survey(scope: Scope, calls: Calls, leftovers: readonly Lef
     unread.map((one) => one.id.text),
   );
   for (const [index, one] of unread.entries()) one.decision = answers[index];
-  return { cases: found.sort((a, b) => a.id.began - b.id.began), unreachable };
+  return {
+    cases: found.sort((a, b) => a.id.began - b.id.began),
+    unreachable,
+    ...(others.size > 0 && { underOtherNames: others.size }),
+    ...(log === undefined && { logMissing: true }),
+  };
 }

@@ -10,7 +10,7 @@ import { type Answer, type Journal, recordOf } from './journal.js';
 import { Leg } from './leg.js';
 import type { Member } from './member.js';
 import type { Monitor } from './monitor.js';
-import { type Decision, defies } from './participant.js';
+import type { Decision } from './participant.js';
 import type { Recovery } from './recovery.js';
 import type { Transaction, TransactionStep } from './types.js';
 import { View } from './view.js';
@@ -86,7 +86,7 @@ export class Run<R> implements AbortListener {
   }
 
   async #transact(work: Work<R>, checkTime: () => unknown, startedAt: number): Promise<R> {
-    const { context, monitor } = this.#services;
+    const { context, journal, monitor } = this.#services;
     const id = this.id.text;
     monitor.totals.began++;
     monitor.events.emit('began', { id, participants: this.#names });
@@ -100,6 +100,8 @@ export class Run<R> implements AbortListener {
         alone = this.id.lone && this.#legs[0]?.branch?.commit ? this.#legs[0] : undefined;
         if (alone) alone.handle.poll();
         else {
+          const probe = journal.probe(id);
+          if (probe !== undefined) await this.#awaitLog(probe);
           await this.#step('prepare', () => this.#race(() => this.#onAll('prepare')));
           monitor.events.emit('prepared', { id });
           checkTime();
@@ -169,6 +171,13 @@ export class Run<R> implements AbortListener {
     }
   }
 
+  #awaitLog(probe: Promise<unknown>): Promise<unknown> {
+    this.#doing = 'waiting for the log';
+    const refused = probe.catch((cause) => this.#throw(cause, 'the log is down, so nothing was prepared'));
+    refused.catch(ignore);
+    return this.#race(() => refused);
+  }
+
   /** Waits for all even if one fails, since a branch that has answered can be rolled back with certainty. */
   async #onAll(action: 'begin' | 'prepare'): Promise<void> {
     this.#doing = `waiting for its branches to ${action}`;
@@ -221,6 +230,7 @@ export class Run<R> implements AbortListener {
     } catch (cause) {
       if (cause instanceof LeaseholdError && cause.code === 'TX_ABORTED') {
         await leg.end('abort');
+        this.#throwIfDefied('abort');
         this.#throw(cause.cause ?? cause, `${member.label} could not commit`);
       }
       await leg.leave(cause);
@@ -245,12 +255,16 @@ export class Run<R> implements AbortListener {
   }
 
   #defiant(decision: Decision): Leg[] {
-    return this.#legs.filter((leg) => leg.durable && defies(leg.fate ?? '', decision));
+    return this.#legs.filter((leg) => leg.defies(decision));
   }
 
   #throwIfDefied(decision: Decision): void {
     const [leg] = this.#defiant(decision);
-    if (leg) throw this.#error('TX_HEURISTIC', undefined, `${leg.member.label} was ${leg.fate} by someone else`);
+    if (leg === undefined) return;
+    const what = leg.branch?.committedEarly
+      ? `the work ended its transaction on ${leg.member.label} itself, where some of it may have committed`
+      : `${leg.member.label} was ${leg.fate} by someone else${leg.fate === 'aborted' ? ', or its server lost the branch' : ''}`;
+    throw this.#error('TX_HEURISTIC', undefined, what);
   }
 
   /** Gives recovery whatever is not over. */
@@ -259,8 +273,9 @@ export class Run<R> implements AbortListener {
     const decision = this.#outcome === 'committed' ? 'commit' : 'abort';
     const defiant = this.#outcome === 'in-doubt' ? [] : this.#defiant(decision);
     if (defiant.length === 0 && !this.#legs.some((leg) => leg.fate === 'prepared')) return false;
-    const left = this.#legs.filter((leg) => leg.durable || leg.fate === 'prepared');
-    recovery.takeOver({ id: this.id, parties: left.map((leg) => leg.party), onePhase: !left[0]?.durable });
+    const left = this.#legs.filter((leg) => leg.durable || leg.fate === 'prepared' || defiant.includes(leg));
+    const onePhase = defiant.length === 0 && !left[0]?.durable;
+    recovery.takeOver({ id: this.id, parties: left.map((leg) => leg.party), onePhase });
     for (const leg of defiant) recovery.reportHeuristic(this.id.text, decision, leg.id, leg.member.name);
     return true;
   }

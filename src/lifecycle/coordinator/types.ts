@@ -72,6 +72,10 @@ export interface Inspection {
   unfinished: UnfinishedTransaction[];
   /** Participants that could not be asked, and may hold more. */
   unreachable: { participant: string; problem: string }[];
+  /** How many unfinished transactions coordinators of other names have on this log and these participants, if any. */
+  underOtherNames?: number;
+  /** Set if the log does not exist. Looking does not create it. */
+  logMissing?: true;
 }
 
 /** What a recovery finished, by id, and what it left. */

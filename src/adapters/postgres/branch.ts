@@ -1,0 +1,165 @@
+import type { Client, DatabaseError, QueryResult } from 'pg';
+import { ignore } from '../../core/async.js';
+import { LeaseholdError } from '../../core/errors.js';
+import { describe } from '../../core/redact.js';
+import type { Branch } from '../../lifecycle/coordinator/participant.js';
+import { BranchGuard } from '../branch-guard.js';
+import { CommandWatch } from './command-watch.js';
+import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
+import { receiptSql } from './receipt.js';
+import { codeOf, quoteName, quoteText } from './schema.js';
+import type { Server } from './server.js';
+import { isBusy, knownOf } from './session.js';
+import { endsTransaction } from './statements.js';
+
+/** Follows BEGIN. The setting ends with its transaction, and unlike a select it leaves the isolation level open to change. */
+export const MARK = 'set local leasehold.branch = 1';
+const MARKED = `current_setting('leasehold.branch', true) = '1'`;
+
+/** Fails on the server, however long it has to queue. */
+const FAILING_STATEMENT = { text: `select 'the driver failed a statement'::int`, query_timeout: 2 ** 31 - 1 };
+
+const IN_FAILED_TRANSACTION = '25P02';
+
+export function needsSetting(problem: string, cause?: unknown): LeaseholdError {
+  const advice = 'Set max_prepared_transactions to at least max_connections, and restart the server.';
+  return new LeaseholdError('UNSUPPORTED', `${problem} ${advice}`, { cause });
+}
+
+/** One transaction on one connection, from its BEGIN until it is prepared or ended. */
+export class PostgresBranch implements Branch<Client> {
+  readonly client: Client;
+  readonly id: string;
+  receipt: string | undefined;
+  /** Whether finishing it on its own connection is durable with no further proof. Known once it is prepared. */
+  finishesDurably = false;
+  readonly #raw: Client;
+  readonly #server: Server;
+  readonly #guard: BranchGuard;
+  readonly #commands: CommandWatch;
+  /** How many commands had completed when the last statement settled. */
+  #counted = 0;
+  #readOnly = false;
+  #failure: unknown;
+
+  constructor(raw: Client, id: string, server: Server) {
+    this.#raw = raw;
+    this.id = id;
+    this.#server = server;
+    this.#commands = new CommandWatch(raw);
+    this.#guard = new BranchGuard(
+      (sql) => this.#ended || endsTransaction(sql, knownOf(raw)?.standardStrings),
+      (error) => this.#settled(error),
+    );
+    this.client = this.#guard.wrap(raw, ['query', 'end'], true);
+  }
+
+  get committedEarly(): boolean {
+    return this.#commands.committed;
+  }
+
+  async prepare(): Promise<'prepared' | 'read-only'> {
+    const { wrote, rolledBack } = this.#commands;
+    const { pooled, user } = this.#server;
+    let restoreUser = '';
+    this.#closeToCommit();
+    if (!wrote || rolledBack || pooled || isBusy(this.#raw)) {
+      const found = await this.#lastLook('txid_current_if_assigned() as xid, current_user::text as acting');
+      this.#readOnly = found.xid === null;
+      if (this.#readOnly) return 'read-only';
+      // Only its owner can finish a branch, and a role that is set for that would stay on a session that others share.
+      // Deferred triggers must still run under the work's role.
+      if (pooled && found.acting !== user) {
+        restoreUser = `set constraints all immediate; set local session authorization default; set local role ${quoteName(user)};`;
+      }
+    }
+    this.#commands.stop();
+    const results = await this.#send<QueryResult[]>(
+      `${restoreUser} select ${receiptSql(this.#server, 'prepare')} as receipt, ${WAIT_FOR_STANDBY};
+       prepare transaction ${quoteText(this.id)}; select (${needsNoProof(pooled)})::text as durable`,
+    );
+    const [before, prepared, after] = results.slice(-3);
+    // A failed transaction answers PREPARE and COMMIT with ROLLBACK, and no error.
+    if (prepared?.command !== 'PREPARE') throw this.#failed();
+    this.receipt = before?.rows[0].receipt ?? undefined;
+    this.finishesDurably = after?.rows[0].durable === 'true';
+    return 'prepared';
+  }
+
+  async commit(): Promise<void> {
+    if (this.#readOnly) return void (await this.#raw.query('commit'));
+    const refused = (cause: unknown): never => {
+      throw new LeaseholdError('TX_ABORTED', describe(cause), { cause });
+    };
+    try {
+      this.#closeToCommit();
+      // The receipt takes a round trip of its own: it is needed exactly when the reply to COMMIT is lost.
+      const { receipt } = await this.#lastLook(`${receiptSql(this.#server, 'commit')} as receipt, ${WAIT_FOR_STANDBY}`);
+      this.receipt = receipt ?? undefined;
+    } catch (error) {
+      refused(error);
+    }
+    const { command } = await replicated(this.#raw, 'commit').catch((error: unknown) => {
+      // A violated constraint or a serialization failure. After any other error only a receipt can tell: even
+      // a transaction without an xid may have sent a NOTIFY, or written to a foreign table.
+      if (/^(23|40001|40P01)/.test(String(codeOf(error)))) refused(error);
+      throw error;
+    });
+    if (command !== 'COMMIT') throw this.#failed();
+  }
+
+  async rollback(): Promise<void> {
+    this.#guard.close();
+    await this.#raw.query('rollback').finally(this.#commands.stop);
+  }
+
+  /** Something that the guard could not see has ended the transaction. */
+  get #ended(): boolean {
+    return this.#commands.ended || this.#raw.getTransactionStatus() === 'I';
+  }
+
+  #settled(error: unknown): void {
+    const ran = this.#commands.count > this.#counted;
+    this.#counted = this.#commands.count;
+    if (!error || codeOf(error) === IN_FAILED_TRANSACTION) return;
+    this.#failure = error;
+    // The work takes this statement for failed, but the server has run it, or still does: a type parser threw, or
+    // `query_timeout` fired. A real failure behind it lets the work go on only by rolling back to a savepoint.
+    const { severity, message } = error as DatabaseError;
+    if (!severity && (ran || message === 'Query read timeout')) this.#raw.query(FAILING_STATEMENT).catch(ignore);
+  }
+
+  #closeToCommit(): void {
+    if (this.#ended) this.#guard.spoil();
+    this.#guard.closeToCommit();
+  }
+
+  /** Selects `columns` after all that the work has sent, and throws if this is no longer the transaction that began. */
+  async #lastLook(columns: string): Promise<Record<string, string | null>> {
+    const [row] = (await this.#send(`select ${columns}, (${MARKED})::text as marked`)).rows;
+    if (this.#commands.rolledBack && row.marked !== 'true') this.#guard.spoil();
+    this.#closeToCommit();
+    this.#commands.stop();
+    return row;
+  }
+
+  /** As plain text, which costs the driver less than a config does. Columns are text, which no type parser changes. */
+  #send<Result = QueryResult>(sql: string): Promise<Result> {
+    return replicated<Result>(this.#raw, sql).catch((error: unknown) => {
+      const { code, routine } = error as DatabaseError;
+      if (code === IN_FAILED_TRANSACTION) throw this.#failed();
+      // A deferred trigger can fail with any code, so the server's routine tells whose error it is.
+      if (routine !== 'MarkAsPreparing') throw error;
+      if (code === '55000') throw needsSetting('The server has prepared transactions turned off.', error);
+      if (code === '53200') throw needsSetting(`The server has no room to prepare (${describe(error)}).`, error);
+      throw error;
+    });
+  }
+
+  #failed(): LeaseholdError {
+    const cause = this.#failure;
+    const which = cause === undefined ? '' : ` (${describe(cause)})`;
+    const message = `A statement failed${which} and the work went on. PostgreSQL cannot commit after that, unless it is rolled back to a savepoint.`;
+    return new LeaseholdError('TX_ABORTED', message, { cause });
+  }
+}

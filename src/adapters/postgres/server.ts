@@ -1,0 +1,52 @@
+import type { Client } from 'pg';
+import { codeOf, send } from './schema.js';
+import { announcedPid } from './session.js';
+
+/** What is at the other end of a connection. */
+export interface Server {
+  /** The cluster's identifier, which its standbys share. Empty for a role that may not read it. */
+  readonly cluster: string;
+  /** Whether it tells positions in its write-ahead log. Some hosted servers do not. */
+  readonly tellsPositions: boolean;
+  /** Whether a pooler is in between, which may give each transaction another session and share it with other clients. */
+  readonly pooled: boolean;
+  /** The current user, when it was first asked. */
+  readonly user: string;
+}
+
+/** How far the write-ahead log reached when the server last recovered, or else how far it reaches now. */
+export const RECOVERED_TO = 'coalesce(pg_last_wal_replay_lsn(), pg_current_wal_insert_lsn())';
+
+const SESSION = 'pg_backend_pid(), current_user';
+const CLUSTER = '(select system_identifier from pg_control_system())';
+const POSITIONS = `${RECOVERED_TO}, case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
+
+const servers = new WeakMap<Client, Server>();
+
+/** The answer of `serverOf`, if it has been asked on this connection. */
+export const knownServerOf = (client: Client): Server | undefined => servers.get(client);
+
+/** Asks once for each connection. Not for use in a transaction, which a refusal would abort. */
+export async function serverOf(client: Client): Promise<Server> {
+  const known = servers.get(client);
+  if (known !== undefined) return known;
+  const ask = async (columns: string) => (await send(client, `select ${columns}`)).rows[0] ?? [];
+  const ifAllowed = (columns: string) =>
+    ask(columns).catch((error: unknown) => {
+      if (!/^(42|0A|55|XX)/.test(String(codeOf(error)))) throw error;
+      return undefined;
+    });
+  const [pid, user, cluster, position] = (await ifAllowed(`${SESSION}, ${CLUSTER}, ${POSITIONS}`)) ?? [
+    ...(await ask(SESSION)),
+    (await ifAllowed(CLUSTER))?.[0],
+    (await ifAllowed(POSITIONS))?.[0],
+  ];
+  const server = {
+    cluster: cluster ?? '',
+    tellsPositions: Boolean(position),
+    pooled: Number(pid) !== (announcedPid(client) ?? Number(pid)),
+    user: String(user),
+  };
+  servers.set(client, server);
+  return server;
+}
