@@ -146,9 +146,9 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
   }
 
   return {
-    open: (call) =>
+    open: (call, options) =>
       connections.use(call, async (client) => {
-        const { state } = await known(client, !call.readOnly);
+        const { state } = await known(client, !options?.readOnly);
         const { now, fence } = await select(client, 'false');
         return { ...state, now, fence };
       }),

@@ -154,3 +154,14 @@ test.each([
   );
   expect([error.code, err]).toEqual([2, expect.stringContaining(message)]);
 });
+
+test('list under a mistyped name says that other names have unfinished transactions', async () => {
+  await strand(true);
+  globalThis.makeCoordinator = () => start({ name: 'mt' });
+  expect((await leasehold('list')).out).toContain('other names have 1 unfinished transaction here');
+});
+
+test('list says that there is no log, and creates none', async () => {
+  expect((await leasehold('list')).out).toContain('There is no log');
+  expect(existsSync(join(folder, 'log'))).toBe(false);
+});

@@ -57,8 +57,8 @@ export function fileLog(directory: string): FileLog {
   };
 
   return {
-    async open(call) {
-      const readOnly = call?.readOnly === true;
+    async open(_call, options) {
+      const readOnly = options?.readOnly === true;
       const store = await current(readOnly);
       const { identity, fence } = store.meta.get('header') as Header;
       if (!readOnly && !store.homeIsSaved) await saveHome(store, path, label);

@@ -107,7 +107,7 @@ export class Journal {
   /** Reads the log's identity and time afresh. */
   async open(calls: Calls, readOnly = false): Promise<string> {
     const { identity, now, fence, warning, copied } = await this.#ask(calls, (log, call) =>
-      log.open(readOnly ? { ...call, readOnly } : call),
+      log.open(call, { readOnly }),
     );
     const key = logKey(identity);
     if (this.key !== undefined && this.key !== key) throw logReplaced(`The log of ${this.#context.label}`);

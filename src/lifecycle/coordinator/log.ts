@@ -32,14 +32,15 @@ export interface LogCall {
   signal: AbortSignal;
   /** How long to wait for a connection. */
   timeoutMs: number;
-  /** Asks `open` to create nothing, and to reject with `LOG_MISSING` if there is no storage. */
-  readOnly?: boolean | undefined;
 }
 
 /** Where decisions are made. Any call may be repeated, and may take effect long after its caller gave up. */
 export interface TransactionLog {
-  /** Creates the storage if there is none. Called before the others, and again for each recovery. */
-  open(call: LogCall): Promise<LogState>;
+  /**
+   * Called before the others, and again for each recovery. It creates the storage if there is none, unless `readOnly`
+   * is set: then it rejects with `LOG_MISSING`.
+   */
+  open(call: LogCall, options?: { readOnly?: boolean | undefined }): Promise<LogState>;
   /**
    * Stores each record unless its id has one or its deadline is behind the fence, atomically with both checks.
    * Gives, in order, the decision that stands for each id, once that is durable; `undefined` where there is none.

@@ -74,7 +74,7 @@ const copy = (from, to) => cpSync(at(from), at(to), { recursive: true });
 /** Opens a log and closes it again. */
 async function stateOf(name, call) {
   await using log = fileLog(at(name));
-  return await log.open(call);
+  return await log.open(undefined, call);
 }
 
 /** A log as it was written before there was a home file. */
@@ -90,33 +90,33 @@ async function writeOldLog(name) {
 describe('with readOnly', () => {
   test('no folder is made, and an ordinary open works afterwards', async () => {
     const log = logIn('a', 'log');
-    await expect(log.open(READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
+    await expect(log.open(undefined, READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
     expect(readdirSync(folder)).toEqual([]);
     expect((await log.open()).fence).toBe(0);
   });
 
   test('an empty folder stays empty', async () => {
-    await expect(logIn().open(READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
+    await expect(logIn().open(undefined, READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
     expect(readdirSync(folder)).toEqual([]);
   });
 
   test('LMDB files without a log are left as they are', async () => {
     await open({ path: folder, overlappingSync: false }).close();
     const before = readFileSync(at('data.mdb'));
-    await expect(logIn().open(READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
+    await expect(logIn().open(undefined, READ_ONLY)).rejects.toMatchObject({ code: 'LOG_MISSING' });
     expect(readFileSync(at('data.mdb')).equals(before)).toBe(true);
   });
 
   test('an ordinary open at the same time still creates the log', async () => {
     const log = logIn('log');
-    const [, ordinary] = await Promise.allSettled([log.open(READ_ONLY), log.open()]);
+    const [, ordinary] = await Promise.allSettled([log.open(undefined, READ_ONLY), log.open()]);
     expect(ordinary.value).toMatchObject({ fence: 0 });
   });
 
   test('an existing log works, and gets its home file only from an ordinary open', async () => {
     await writeOldLog('log');
     const log = logIn('log');
-    expect(await log.open(READ_ONLY)).toMatchObject({ identity: 'old', fence: 5 });
+    expect(await log.open(undefined, READ_ONLY)).toMatchObject({ identity: 'old', fence: 5 });
     expect(await log.unfinished()).toEqual([commit]);
     expect(await log.decide([{ ...commit, id: 'y' }])).toEqual(['commit']);
     expect(existsSync(at('log', 'home.json'))).toBe(false);

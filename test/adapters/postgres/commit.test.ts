@@ -1,0 +1,133 @@
+// What the work, or an earlier holder of a connection, can do to a commit on PostgreSQL.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { postgresLog, postgresParticipant } from 'leasehold/postgres';
+import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { startPostgres } from '../../../examples/support/postgres-server.js';
+import { recordingLogger } from '../../support/fakes.js';
+import { BOTH, failure, fixtures, keysOn, neverFinishing, preparedOn, put, putEach, TABLE } from './commit-support.js';
+
+const { connect, participant, start } = fixtures();
+let server;
+beforeAll(async () => {
+  server = await startPostgres({ settings: { fsync: 'on' } });
+  await server.query(TABLE);
+});
+afterAll(() => server.stop());
+beforeEach(() => server.query('delete from t; drop table if exists leasehold_log'));
+
+const both = (config = server.url) => ({ a: participant(config), b: participant(server.url) });
+
+describe('work that ends its own transaction', () => {
+  test.each([
+    'select 1 as a$x$; commit; select 1 as b$x$',
+    `select $é$it's$é$; rollback; begin; select 'x'`,
+    `select '${'x'.repeat(18e6)}'; commit`,
+  ])('is refused, and commits nowhere (%#)', async (sql) => {
+    const work = async (clients, transaction) => {
+      await putEach(clients, transaction);
+      await clients.a.query(sql).catch(() => {});
+    };
+    expect(await failure(start(both()).run(BOTH, work))).toMatchObject({ code: 'TX_ABORTED' });
+    expect(await keysOn(server)).toEqual([]);
+  });
+
+  /** Sends `sql` on the connection itself, around the guard. */
+  function runBehindGuard(names, sql) {
+    const { a, b } = both();
+    let raw;
+    const begin = (client, id) => {
+      raw = client;
+      return a.begin(client, id);
+    };
+    return failure(
+      start({ a: { ...a, begin }, b }).run(names, async (clients, transaction) => {
+        await putEach(clients, transaction);
+        await raw.query(sql);
+      }),
+    );
+  }
+
+  test.each(['commit', 'commit; begin', 'commit and chain'])(
+    'by an unseen "%s" is a heuristic outcome',
+    async (sql) => {
+      expect(await runBehindGuard(BOTH, sql)).toMatchObject({ code: 'TX_HEURISTIC' });
+      expect(await keysOn(server)).toEqual(['a']);
+    },
+  );
+
+  test.each([
+    [BOTH, 'rollback; begin'],
+    [BOTH, 'rollback and chain'],
+    [['a'], 'rollback; begin'],
+  ])('on %j by an unseen "%s" aborts', async (names, sql) => {
+    expect(await runBehindGuard(names, sql)).toMatchObject({ code: 'TX_ABORTED' });
+    expect(await keysOn(server)).toEqual([]);
+  });
+});
+
+test.each([[BOTH], [['a']]])('a statement that is repeated after query_timeout aborts a run on %j', async (names) => {
+  const tm = start(both({ connectionString: server.url, query_timeout: 300 }));
+  const work = async ({ a }) => {
+    await failure(a.query(`insert into t select 'first', 0 from pg_sleep(0.4)`));
+    await put(a, 'second').catch(() => {});
+  };
+  expect(await failure(tm.run(names, work))).toMatchObject({ code: 'TX_ABORTED' });
+  expect(await keysOn(server)).toEqual([]);
+});
+
+test.each(['55000', '53200'])("a deferred trigger's SQLSTATE %s comes with its own message", async (code) => {
+  await server.query(`create table t${code} (n int);
+    create function f${code}() returns trigger language plpgsql as $$ begin raise 'ledger is closed' using errcode = '${code}'; end $$;
+    create constraint trigger late after insert on t${code} initially deferred for each row execute function f${code}()`);
+  const error = await failure(start(both()).run(BOTH, ({ a }) => a.query(`insert into t${code} values (1)`)));
+  expect(error.message).toContain('ledger is closed');
+  expect(error.message).not.toContain('restart');
+});
+
+describe('the log', () => {
+  test('stays in its table, whatever role and search path a holder leaves behind', async () => {
+    await server.query('create role guest; create schema tenant authorization guest');
+    const shared = connect(server.url, { max: 1 });
+    const leaveState = () => shared.use((client) => client.query('set search_path = tenant; set role guest'));
+    await leaveState();
+    const tm = start(both(), { log: postgresLog(shared) });
+    const id = await tm.run(BOTH, putEach);
+    await leaveState();
+    expect(await start(both(), { log: postgresLog(shared) }).outcome(id)).toBe('committed');
+    expect(await server.query(`select schemaname from pg_tables where tablename = 'leasehold_log'`)).toEqual([
+      { schemaname: 'public' },
+    ]);
+    expect((await shared.use((client) => client.query('select current_user'))).rows).toEqual([
+      { current_user: 'guest' },
+    ]);
+  });
+
+  test("as a copy leaves the original's branches alone, and takes them over once told that it was moved", async () => {
+    const original = postgresLog(connect(server.url));
+    await start(both(), { log: original }).ready();
+    await server.query('create schema copy; create table copy.leasehold_log (like leasehold_log including all)');
+    const copy = () =>
+      server.query('insert into copy.leasehold_log select * from leasehold_log on conflict do nothing');
+    await copy();
+    const { a, b } = both();
+    const id = await start({ a, b: neverFinishing(b) }, { log: original, timeoutMs: 300 }).run(BOTH, putEach);
+    await sleep(300);
+
+    const logger = recordingLogger();
+    const onCopy = () => start(both(), { log: postgresLog(connect(server.url), { schema: 'copy' }), logger });
+    expect((await onCopy().recover()).unfinished).toMatchObject([{ id, decision: 'foreign' }]);
+    expect(await preparedOn(server)).toHaveLength(1);
+
+    await copy();
+    const { msg } = logger.lines.find((line) => line.event === 'log-copied');
+    await server.query(/run "(.*)" and restart/.exec(msg)[1]);
+    expect((await onCopy().recover()).committed).toEqual([id]);
+    expect(await keysOn(server)).toEqual(BOTH);
+  });
+
+  test('is not created by looking at it', async () => {
+    const tm = start({ a: postgresParticipant(connect(server.url)) }, { log: postgresLog(connect(server.url)) });
+    expect(await tm.inspect()).toEqual({ unfinished: [], unreachable: [], logMissing: true });
+    expect(await server.query(`select to_regclass('public.leasehold_log') as found`)).toEqual([{ found: null }]);
+  });
+});

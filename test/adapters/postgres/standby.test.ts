@@ -1,0 +1,139 @@
+// Commits on a server with a synchronous standby, where what is visible may yet be lost in a failover.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { memoryLog } from 'leasehold';
+import { postgresLog } from 'leasehold/postgres';
+import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
+import { startPostgres } from '../../../examples/support/postgres-server.js';
+import { recordingLogger } from '../../support/fakes.js';
+import { startReplicated } from '../../support/postgres-standby.js';
+import { BOTH, failure, fixtures, keysOn, neverFinishing, preparedOn, putEach, TABLE } from './commit-support.js';
+
+const { connect, participant, start } = fixtures();
+const QUICK = { timeoutMs: 600, hookTimeoutMs: 300 };
+const eventually = (read) => expect.poll(read, { timeout: 20_000, interval: 30 });
+const unfinishedAfterRecovery = (tm) => eventually(async () => (await tm.recover().catch(() => ({}))).unfinished);
+
+let replicated;
+let plain;
+let failedOver = false;
+beforeAll(async () => {
+  [replicated, plain] = await Promise.all([startReplicated(), startPostgres()]);
+  for (const server of [replicated, plain]) await server.query(TABLE);
+});
+afterAll(() => Promise.all([replicated.stop(), plain.stop()]));
+beforeEach(async () => {
+  await (failedOver ? replicated.addStandby() : replicated.restoreStandby());
+  failedOver = false;
+  for (const server of [replicated, plain]) {
+    for (const id of await preparedOn(server)) await server.query(`rollback prepared '${id}'`);
+    await server.query('delete from t; drop table if exists leasehold_log');
+  }
+});
+
+async function failOver() {
+  failedOver = true;
+  await replicated.failOver();
+}
+
+const withSetting = (value) => ({ connectionString: replicated.url, options: `-c synchronous_commit=${value}` });
+
+test.each(['off', 'local'])('with synchronous_commit = %s, a prepare waits for the standby', async (value) => {
+  const tm = start({ a: participant(withSetting(value)), b: participant(plain.url) }, QUICK);
+  await tm.ready();
+  await replicated.cutStandby();
+  expect(await failure(tm.run(BOTH, putEach))).toMatchObject({ code: 'TX_ABORTED' });
+  await failOver();
+  await unfinishedAfterRecovery(tm).toEqual([]);
+  expect(await keysOn(replicated)).toEqual([]);
+  expect(await keysOn(plain)).toEqual([]);
+});
+
+test('a run on one participant is in doubt until its commit is known to be replicated', async () => {
+  const tm = start({ a: participant(replicated.url) }, QUICK);
+  await replicated.cutStandby();
+  const { code, id } = await failure(tm.run(['a'], putEach));
+  expect(code).toBe('TX_IN_DOUBT');
+  expect(await keysOn(replicated)).toEqual(['a']);
+  await tm.recover();
+  expect(await tm.outcome(id)).toBe('undecided');
+
+  await replicated.restoreStandby();
+  await unfinishedAfterRecovery(tm).toEqual([]);
+  expect(await tm.outcome(id)).toBe('committed');
+});
+
+test('such a commit is aborted if a failover loses it, though its xid is used again', async () => {
+  const tm = start({ a: participant(replicated.url) }, QUICK);
+  await replicated.cutStandby();
+  const { id } = await failure(tm.run(['a'], putEach));
+  await failOver();
+  for (let n = 0; n < 10; n++) await replicated.query('select txid_current()');
+  await unfinishedAfterRecovery(tm).toEqual([]);
+  expect(await keysOn(replicated)).toEqual([]);
+  expect(await tm.outcome(id)).toBe('aborted');
+});
+
+test('nothing acts on a decision that the log shows but its standby lacks', async () => {
+  const participants = { a: participant(plain.url), b: participant(plain.url) };
+  const tm = start(participants, { ...QUICK, log: postgresLog(connect(replicated.url)) });
+  await tm.ready();
+  await replicated.cutStandby();
+  const { code, id } = await failure(tm.run(BOTH, putEach));
+  expect(code).toBe('TX_IN_DOUBT');
+  await eventually(() => replicated.query('select decision from leasehold_log where id = $1', [id])).toEqual([
+    { decision: 'commit' },
+  ]);
+  expect(await tm.outcome(id)).toBe('undecided');
+  await failure(tm.resolve(id, 'commit'));
+  await failure(tm.recover());
+  expect(await preparedOn(plain)).toHaveLength(2);
+
+  await failOver();
+  await unfinishedAfterRecovery(tm).toEqual([]);
+  expect(await tm.outcome(id)).toBe('aborted');
+  expect(await keysOn(plain)).toEqual([]);
+});
+
+test.each(['on', 'local'])(
+  'a commit outlives keepOutcomesMs if the standby went after the prepare, with synchronous_commit = %s',
+  async (value) => {
+    const storage = memoryLog();
+    const decide = async (records, call) => {
+      if (records[0].decision === 'commit') await replicated.cutStandby();
+      return storage.decide(records, call);
+    };
+    const participants = { a: participant(withSetting(value)), b: participant(plain.url) };
+    const tm = start(participants, { ...QUICK, keepOutcomesMs: 0, log: { ...storage, decide } });
+    await tm.run(BOTH, putEach);
+    await sleep(QUICK.timeoutMs / 2);
+    await tm.recover();
+    await replicated.kill();
+    await tm.recover();
+    await tm.close();
+
+    await failOver();
+    expect(await preparedOn(replicated)).toHaveLength(1);
+    await unfinishedAfterRecovery(start(participants, { keepOutcomesMs: 0, log: storage })).toEqual([]);
+    expect(await keysOn(replicated)).toEqual(['a']);
+  },
+);
+
+test('ready() says that a participant leads to a hot standby', async () => {
+  const logger = recordingLogger();
+  await start({ a: participant(replicated.standby.url) }, { logger }).ready();
+  expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('hot standby') }]);
+});
+
+test('a branch that is lost in a restore is a heuristic outcome, also once its xid is used again', async () => {
+  const backup = await plain.backup();
+  const log = memoryLog();
+  const id = await start({ a: participant(replicated.url), b: neverFinishing(participant(plain.url)) }, { log }).run(
+    BOTH,
+    putEach,
+  );
+  await backup.restore();
+  const tm = start({ a: participant(replicated.url), b: participant(plain.url) }, { log });
+  await unfinishedAfterRecovery(tm).toMatchObject([{ id, decision: 'commit', heuristic: true }]);
+  for (let n = 0; n < 10; n++) await plain.query('select txid_current()');
+  expect((await tm.recover()).unfinished).toMatchObject([{ id, decision: 'commit', heuristic: true }]);
+});
