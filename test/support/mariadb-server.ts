@@ -35,7 +35,7 @@ export interface MariadbServer extends Server {
 const BINLOG = { log_bin: 'binlog', sync_binlog: 1, innodb_flush_log_at_trx_commit: 1, server_id: 1 };
 
 /** Creates the data folder, given the flags that all commands share. Gives the server's program and its own flags. */
-type Install = (box: Sandbox, common: string[]) => Promise<[program: string, ...flags: string[]]>;
+export type Install = (box: Sandbox, common: string[]) => Promise<[program: string, ...flags: string[]]>;
 
 export function startMariadb(options: MariadbOptions = {}): Promise<MariadbServer> {
   return startServer(options, async (box, common) => {
@@ -45,7 +45,7 @@ export function startMariadb(options: MariadbOptions = {}): Promise<MariadbServe
 }
 
 /** What starting MariaDB and starting MySQL have in common. */
-export function startServer(options: MariadbOptions, install: Install): Promise<MariadbServer> {
+export function startServer(options: MariadbOptions, install: Install, urlQuery = ''): Promise<MariadbServer> {
   const { databases = [], binlog = false, settings, files = {} } = options;
   return inSandbox('mysql', 'SIGKILL', async (box) => {
     const socketPath = join(box.folder, 'socket');
@@ -64,7 +64,9 @@ export function startServer(options: MariadbOptions, install: Install): Promise<
     for (const [name, content] of Object.entries(files)) box.write(join('data', name), content);
 
     const setUp = ['127.0.0.1', 'localhost'].map(
-      (host) => `grant all on *.* to admin@'${host}' identified by '${password}' with grant option;\n`,
+      (host) =>
+        `create user if not exists admin@'${host}' identified by '${password}';\n` +
+        `grant all on *.* to admin@'${host}' with grant option;\n`,
     );
     const flags = Object.entries({
       bind_address: '127.0.0.1',
@@ -75,7 +77,7 @@ export function startServer(options: MariadbOptions, install: Install): Promise<
       ...settings,
     }).map(([name, value]) => `--${name}=${value}`);
     const urlAt = (port: number, database: string) =>
-      `mysql://admin:${password}@127.0.0.1:${port}/${encodeURIComponent(database)}`;
+      `mysql://admin:${password}@127.0.0.1:${port}/${encodeURIComponent(database)}${urlQuery}`;
     const server = await box.serve(
       program,
       (port) => [...common, ...ownFlags, `--port=${port}`, ...flags],
