@@ -19,7 +19,11 @@ const PERMANENT_NUMBERS: readonly unknown[] = [
   3159, // TLS is required
   4151, // the account is locked (MariaDB)
 ];
-const PERMANENT_CODES: readonly unknown[] = ['HANDSHAKE_NO_SSL_SUPPORT', 'AUTH_SWITCH_PLUGIN_ERROR'];
+const PERMANENT_CODES: readonly unknown[] = [
+  'HANDSHAKE_NO_SSL_SUPPORT',
+  'AUTH_SWITCH_PLUGIN_ERROR',
+  'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED',
+];
 
 const driver: Driver<Connection, MysqlConfig> = {
   name: 'mysql',

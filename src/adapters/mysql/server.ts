@@ -1,9 +1,7 @@
 // What two-phase commit needs to know about the server at the other end of a connection.
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
-import { errnoOf, readRow, readRows } from './sql.js';
-
-const PRIVILEGE_NEEDED = 1227;
+import { errnoOf, PRIVILEGE_NEEDED, readRow, readRows } from './sql.js';
 
 /** None of it can change while a connection is open. */
 export interface ServerInfo {

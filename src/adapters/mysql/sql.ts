@@ -1,5 +1,7 @@
 import type { Connection, RowDataPacket } from 'mysql2/promise';
 
+export const PRIVILEGE_NEEDED = 1227;
+
 export const errnoOf = (error: unknown): unknown => (error as { errno?: unknown } | undefined)?.errno;
 
 /** Text for use in SQL. Hex needs no escapes, whose meaning depends on `sql_mode` and the character set. */

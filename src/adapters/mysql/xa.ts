@@ -1,10 +1,12 @@
 // The XA statements that need no branch of their own, and the server's answers to XA.
 import type { Connection } from 'mysql2/promise';
+import { LeaseholdError } from '../../core/errors.js';
 import { statusOf } from './session.js';
-import { errnoOf, hexText, readRows } from './sql.js';
+import { errnoOf, hexText, PRIVILEGE_NEEDED, readRows } from './sql.js';
 
 export const NO_SUCH_XID = 1397;
 export const WRONG_STATE = 1399;
+const SERVER_ERROR = 1401;
 const DUPLICATE_XID = 1440;
 export const BRANCH_ROLLED_BACK = 1402;
 /** XA_RBROLLBACK, XA_RBTIMEOUT and XA_RBDEADLOCK: the server has rolled the branch back. */
@@ -21,7 +23,14 @@ export function xidOf(id: string): string {
 
 /** The ids of all prepared branches. */
 export async function listPrepared(connection: Connection): Promise<string[]> {
-  const rows = await readRows(connection, 'xa recover');
+  const rows = await readRows(connection, 'xa recover').catch(async (cause) => {
+    if (errnoOf(cause) !== SERVER_ERROR) throw cause;
+    // MySQL 8 answers a missing privilege with "check your data for consistency", and leaves the reason as a second error.
+    const errors = await readRows(connection, 'show errors limit 10').catch(() => []);
+    if (!errors.some(([, errno]) => Number(errno) === PRIVILEGE_NEEDED)) throw cause;
+    const message = 'Its user may not list prepared branches, which recovery has to. Grant it XA_RECOVER_ADMIN on *.*.';
+    throw new LeaseholdError('UNSUPPORTED', message, { cause });
+  });
   return rows.map(([, length, , data]) => {
     const [first, second] = [(data ?? '').slice(0, Number(length)), (data ?? '').slice(Number(length))];
     return second === '' ? first : `${first}.${second}`;

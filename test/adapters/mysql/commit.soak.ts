@@ -6,13 +6,42 @@ import { startMariadb } from '../../support/mariadb-server.js';
 import { startMysql } from '../../support/mysql-server.js';
 import { startProxy } from '../../support/proxy.js';
 import { describeMariadb, describeMysql } from '../../support/suites.js';
-import { BOTH, put, useServer } from './commit-support.js';
+import { onMysql } from './commit-cases.js';
+import { BOTH, put, putBoth, useServer } from './commit-support.js';
 
 const settled = (tm) => expect.poll(async () => (await tm.recover()).unfinished, { timeout: 60_000 }).toEqual([]);
 
+describeMysql('8.4')('the quick cases on MySQL 8.4', () => {
+  const db = useServer(() => startMysql({ version: '8.4', binlog: true }));
+  onMysql(db, '8.4');
+
+  test('without TLS or the key of the server, the first login fails at once and names the remedies', async () => {
+    await db.server.query(`create user newcomer@'127.0.0.1' identified by 'secret'`);
+    const uri = Object.assign(new URL(db.server.url), { username: 'newcomer', password: 'secret', search: '' }).href;
+    await expect(db.connect({ uri }).acquire({ timeoutMs: 5000 })).rejects.toMatchObject({
+      code: 'OPEN_FAILED',
+      message: expect.stringContaining('allowPublicKeyRetrieval'),
+    });
+  });
+
+  test('ready() names the privilege that recovery needs', async () => {
+    await db.server.query(`create user blind@'127.0.0.1'; grant all on test.* to blind@'127.0.0.1'`);
+    const uri = Object.assign(new URL(db.server.url), { username: 'blind', password: '' }).href;
+    const tm = db.start({ a: mysqlParticipant(db.connect({ uri })) });
+    await expect(tm.ready({ timeoutMs: 5000 })).rejects.toThrow('XA_RECOVER_ADMIN');
+  });
+
+  test('a session that keeps its branch attached after XA PREPARE commits', async () => {
+    const attached = () => mysqlParticipant(db.connect({ setUp: 'set xa_detach_on_prepare = off, autocommit = 0' }));
+    await db.start({ a: attached(), b: attached() }).run(BOTH, putBoth);
+    expect(await db.keys()).toEqual(['a', 'b']);
+  });
+});
+
 for (const [name, describeServer, startServer] of [
   ['MariaDB', describeMariadb, startMariadb],
-  ['MySQL', describeMysql, startMysql],
+  ['MySQL 5.7', describeMysql('5.7'), (options) => startMysql({ ...options, version: '5.7' })],
+  ['MySQL 8.4', describeMysql('8.4'), (options) => startMysql({ ...options, version: '8.4' })],
 ] as const) {
   for (const binlog of [true, false]) {
     describeServer(`on ${name} ${binlog ? 'with' : 'without'} a binary log`, () => {
@@ -38,8 +67,9 @@ for (const [name, describeServer, startServer] of [
         }
       });
 
-      test('a user with no global privilege has its row after a crash, once recovery has run', async () => {
+      test('a user with the fewest privileges has its row after a crash, once recovery has run', async () => {
         await db.server.query(`create user clerk@'127.0.0.1'; grant insert on t to clerk@'127.0.0.1'`);
+        if (name === 'MySQL 8.4') await db.server.query(`grant xa_recover_admin on *.* to clerk@'127.0.0.1'`);
         const uri = Object.assign(new URL(db.server.url), { username: 'clerk', password: '' }).href;
         const tm = db.start({ a: mysqlParticipant(db.connect({ uri })) });
         await tm.run(['a'], ({ a }) => put(a, 'a'));
