@@ -25,19 +25,39 @@ function allowed(file, specifier) {
   return from[0] === to[0] || RANKS[to[0]] < (RANKS[from[0]] ?? 3);
 }
 
-test('imports point one way, and only adapters import drivers', () => {
-  const imports = readdirSync('src', { recursive: true })
+const allImports = () =>
+  readdirSync('src', { recursive: true })
     .filter((file) => file.endsWith('.ts'))
     .flatMap((file) => {
       const code = readFileSync(join('src', file), 'utf8').replace(/\/\*.*?\*\//gs, '');
       return [...code.matchAll(/(?:\bfrom |^import |\bimport\()'([^']+)'/gm)].map((match) => [file, match[1]]);
     });
+
+test('no file imports itself through others, not even for types', () => {
+  const graph = new Map();
+  for (const [file, specifier] of allImports()) {
+    if (!specifier.startsWith('.')) continue;
+    graph.set(file, [...(graph.get(file) ?? []), join(dirname(file), specifier).replace(/js$/, 'ts')]);
+  }
+  const [cycles, done] = [[], new Set()];
+  const visit = (file, path) => {
+    if (path.includes(file)) return void cycles.push([...path.slice(path.indexOf(file)), file].join(' > '));
+    if (done.has(file)) return;
+    for (const next of graph.get(file) ?? []) visit(next, [...path, file]);
+    done.add(file);
+  };
+  for (const file of graph.keys()) visit(file, []);
+  expect(cycles).toEqual([]);
+});
+
+test('imports point one way, and only adapters import drivers', () => {
+  const imports = allImports();
   expect(imports.length).toBeGreaterThan(100);
   expect(imports.filter(([file, specifier]) => !allowed(file, specifier))).toEqual([]);
 });
 
 test.each([
-  ['core/handle.ts', '../release/leasing/leased.js'],
+  ['core/context.ts', '../release/leasing/leased.js'],
   ['acquisition/lazy.ts', '../lifecycle/pool/pool.js'],
   ['lifecycle/pool/pool.ts', 'pg'],
   ['index.ts', './container/index.js'],

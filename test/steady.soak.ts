@@ -2,8 +2,8 @@ import { getEventListeners } from 'node:events';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { cache, gated, lazy, leased, pool, resource } from 'leasehold';
 import { expect, test } from 'vitest';
-import { ignore } from '../src/core/async.js';
-import { systemClock } from '../src/core/clock.js';
+import { ignore } from '../src/core/support/async.js';
+import { systemClock } from '../src/core/time/clock.js';
 
 const OPERATIONS = Number(process.env.OPERATIONS ?? 10_000_000);
 

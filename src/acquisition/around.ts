@@ -1,9 +1,9 @@
-import { adopt } from '../core/adopt.js';
-import { acquireRules } from '../core/attempt.js';
-import { FRONT_FOR } from '../core/component.js';
 import { type CommonOptions, Context, commonRules, Failure } from '../core/context.js';
-import { is, type Rules } from '../core/options.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { PROXY_TARGET } from '../core/strategies/layers.js';
+import { is, type Rules } from '../core/support/options.js';
 import type { AcquireOptions, Source } from '../core/types.js';
+import { acquireRules } from '../core/waiting/acquire-context.js';
 import { invoke, type MethodName, type Overloads } from './methods.js';
 
 /** One call through the proxy. */
@@ -81,7 +81,7 @@ export function around<T>(source: Source<T>, options: AroundOptions<T> = {}): Ar
     }, bounds);
 
   const front = Object.defineProperties({} as Around<T>, {
-    [FRONT_FOR]: { value: inner },
+    [PROXY_TARGET]: { value: inner },
     [Symbol.asyncDispose]: { value: () => inner.close({ timeoutMs: closeTimeoutMs }) },
   });
   const methods = new Map<string, (...args: unknown[]) => Promise<unknown>>();

@@ -1,10 +1,10 @@
-import { DONE } from '../core/async.js';
-import type { Inner } from '../core/component.js';
 import type { Context } from '../core/context.js';
-import type { BaseHandle } from '../core/handle.js';
-import type { Lock } from '../core/overrun.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import type { Lock } from '../core/handles/late-work.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import { type ForwardedAcquire, Wrapper, WrapperHandle } from '../core/strategies/wrapper.js';
+import { DONE } from '../core/support/async.js';
 import type { AcquireOptions } from '../core/types.js';
-import { type Relay, Wrapper, WrapperHandle } from '../core/wrapper.js';
 
 /** A value that lives only while a handle on its base is held. Losing either takes it away. */
 export abstract class ChainHandle<T> extends WrapperHandle<T> {
@@ -18,14 +18,14 @@ export abstract class ChainHandle<T> extends WrapperHandle<T> {
   /** Whether the base is discarded too, when the value is. */
   protected abstract spoilsBase(): boolean;
 
-  override begin(): void {
-    this.follow(this.base);
-    super.begin();
+  override attach(): void {
+    this.listenTo(this.base);
+    super.attach();
   }
 
-  override poll(): void {
-    this.base.poll();
-    super.poll();
+  override checkExpiry(): void {
+    this.base.checkExpiry();
+    super.checkExpiry();
   }
 
   override locks(): Lock[] {
@@ -43,57 +43,57 @@ export abstract class ChainHandle<T> extends WrapperHandle<T> {
     return super.read();
   }
 
-  protected override passBack(fit: boolean, cause: unknown): Promise<void> {
-    const closing = super.passBack(fit, cause);
+  protected override returnToSource(reusable: boolean, cause: unknown): Promise<void> {
+    const closing = super.returnToSource(reusable, cause);
     // The base goes last, or a budget that it guards would be overdrawn while the value closes.
-    return closing === DONE ? this.endBase(fit, cause) : closing.then(() => this.endBase(fit, cause));
+    return closing === DONE ? this.endBase(reusable, cause) : closing.then(() => this.endBase(reusable, cause));
   }
 
-  private endBase(fit: boolean, cause: unknown): Promise<void> {
-    return !fit && this.spoilsBase() ? this.base.discard(cause) : this.base.release();
+  private endBase(reusable: boolean, cause: unknown): Promise<void> {
+    return !reusable && this.spoilsBase() ? this.base.discard(cause) : this.base.release();
   }
 }
 
 /** Acquires a base, then a value that depends on it, under one deadline. The mechanism of `gated` and of `partial`. */
 export abstract class Chain<T, Base> extends Wrapper<T> {
-  readonly #base: Inner<Base>;
+  readonly #base: InnerResource<Base>;
 
-  constructor(context: Context, base: Inner<Base>, sources: readonly Inner<unknown>[]) {
+  constructor(context: Context, base: InnerResource<Base>, sources: readonly InnerResource<unknown>[]) {
     super(context, sources);
     this.#base = base;
   }
 
-  protected abstract extend(base: BaseHandle<Base>, relay: Relay): Promise<ChainHandle<T>>;
+  protected abstract extend(base: BaseHandle<Base>, request: ForwardedAcquire): Promise<ChainHandle<T>>;
 
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>> {
-    return this.refuse(options) ?? this.#acquire(this.beginRelay(options));
+    return this.rejectionFor(options) ?? this.#acquire(this.beginForward(options));
   }
 
-  async #acquire(relay: Relay): Promise<BaseHandle<T>> {
+  async #acquire(request: ForwardedAcquire): Promise<BaseHandle<T>> {
     const { clock } = this.context;
-    const { timeoutMs } = relay;
+    const { timeoutMs } = request;
     const startedAt = clock.now();
     let base: BaseHandle<Base> | undefined;
     let handle: ChainHandle<T> | undefined;
     try {
-      base = await this.#base.acquire(relay);
-      const watcher = { inner: base, revoke: (reason: unknown) => relay.abort(reason), retire: () => {} };
-      base.follower = watcher;
-      if (base.lost !== undefined) throw base.lost;
+      base = await this.#base.acquire(request);
+      const watcher = { usesValue: true, revoke: (reason: unknown) => request.abort(reason), retire: () => {} };
+      base.listener = watcher;
+      if (base.revokedBy !== undefined) throw base.revokedBy;
       // In the background the timeout is the open's own. Cut short, it would abandon healthy opens, uncounted.
-      const spentMs = relay.background ? 0 : Math.round(clock.now() - startedAt);
-      relay.timeoutMs = timeoutMs === undefined ? undefined : Math.max(timeoutMs - spentMs, 0);
-      handle = await this.extend(base, relay);
-      handle.begin();
-      if (relay.aborted) throw relay.reason;
+      const spentMs = request.background ? 0 : Math.round(clock.now() - startedAt);
+      request.timeoutMs = timeoutMs === undefined ? undefined : Math.max(timeoutMs - spentMs, 0);
+      handle = await this.extend(base, request);
+      handle.attach();
+      if (request.aborted) throw request.reason;
       return handle;
     } catch (error) {
       const held = base;
-      if (handle !== undefined) relay.leftover = handle.release();
-      else if (held !== undefined) relay.leftover = relay.leftover?.then(() => held.release()) ?? held.release();
+      if (handle !== undefined) request.cleanup = handle.release();
+      else if (held !== undefined) request.cleanup = request.cleanup?.then(() => held.release()) ?? held.release();
       throw error;
     } finally {
-      this.endRelay(relay);
+      this.endForward(request);
     }
   }
 }

@@ -1,5 +1,13 @@
 import { LeaseholdError } from '../core/errors.js';
-import { checkArgument, checkOptions, invalid, is, orInfinity, type Rules, wholeNumber } from '../core/options.js';
+import {
+  checkArgument,
+  checkOptions,
+  invalid,
+  is,
+  orInfinity,
+  type Rules,
+  wholeNumber,
+} from '../core/support/options.js';
 import { invoke, type MethodName, type Overloads } from './methods.js';
 
 /** A parameter that depends on a type parameter can collapse to `never` once that is erased. */

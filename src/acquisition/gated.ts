@@ -1,11 +1,11 @@
-import { adopt } from '../core/adopt.js';
-import type { Inner } from '../core/component.js';
 import { type CommonOptions, Context } from '../core/context.js';
-import type { BaseHandle } from '../core/handle.js';
-import { SharedHandle } from '../core/shared.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { Unowned } from '../core/recipes/unowned.js';
+import { SharedHandle } from '../core/strategies/shared-handle.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import type { ForwardedAcquire } from '../core/strategies/wrapper.js';
 import type { AcquireOptions, Resource, Source } from '../core/types.js';
-import { Unowned } from '../core/unowned.js';
-import type { Relay } from '../core/wrapper.js';
 import { Chain, ChainHandle } from './chain.js';
 
 /** A resource whose values each hold a handle on a gate. */
@@ -20,20 +20,20 @@ class GatedHandle<T> extends ChainHandle<T> {
     for (let gate: BaseHandle<unknown> | undefined = this.base; gate !== undefined; gate = gate.inner) {
       if (gate instanceof SharedHandle) return false;
     }
-    return this.base.locks().some((lock) => lock.overrun);
+    return this.base.locks().some((lock) => lock.hasLateWork);
   }
 }
 
 class GatedStrategy<T> extends Chain<T, unknown> {
-  readonly #source: Inner<T>;
+  readonly #source: InnerResource<T>;
 
-  constructor(context: Context, source: Inner<T>, gate: Inner<unknown>) {
+  constructor(context: Context, source: InnerResource<T>, gate: InnerResource<unknown>) {
     super(context, gate, [gate, source]);
     this.#source = source;
   }
 
-  protected async extend(pass: BaseHandle<unknown>, relay: Relay): Promise<ChainHandle<T>> {
-    return new GatedHandle(this, pass, await this.#source.acquire(relay));
+  protected async extend(pass: BaseHandle<unknown>, request: ForwardedAcquire): Promise<ChainHandle<T>> {
+    return new GatedHandle(this, pass, await this.#source.acquire(request));
   }
 }
 

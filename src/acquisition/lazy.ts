@@ -1,10 +1,10 @@
-import { adopt } from '../core/adopt.js';
-import { Alarm } from '../core/clock.js';
-import type { Inner } from '../core/component.js';
 import { Context } from '../core/context.js';
 import type { LeaseholdError } from '../core/errors.js';
-import { is, type Rules } from '../core/options.js';
-import { type SharedOptions, sharedRules } from '../core/shared.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { type SharedOptions, sharedRules } from '../core/strategies/shared-options.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import { is, type Rules } from '../core/support/options.js';
+import { Alarm } from '../core/time/clock.js';
 import type { AcquireOptions, Resource, Source } from '../core/types.js';
 import { Slot, type SlotStats } from './slot.js';
 
@@ -28,7 +28,7 @@ export class LazySlot<T> extends Slot<T> {
   readonly #alarm: Alarm;
   #closeAt = Infinity;
 
-  constructor(context: Context, source: Inner<T>, options: LazyOptions) {
+  constructor(context: Context, source: InnerResource<T>, options: LazyOptions) {
     super(context, source, options);
     this.#idleTimeoutMs = options.idleTimeoutMs ?? Infinity;
     this.#alarm = new Alarm(context.clock, () => this.#closeIfIdle());
@@ -47,7 +47,7 @@ export class LazySlot<T> extends Slot<T> {
 
   #closeIfIdle(): void {
     if (this.current?.state !== 'open' || this.current.held) return;
-    if (this.context.clock.now() >= this.#closeAt) this.current.leave('idle');
+    if (this.context.clock.now() >= this.#closeAt) this.current.retireFor('idle');
     else this.#alarm.by(this.#closeAt);
   }
 }

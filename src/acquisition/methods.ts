@@ -1,4 +1,4 @@
-import { invalid } from '../core/options.js';
+import { invalid } from '../core/support/options.js';
 
 type AnyFunction = (...args: never) => unknown;
 

@@ -1,9 +1,11 @@
-import { Component, FRONT_FOR, type Inner, Stateless } from '../core/component.js';
 import { Context } from '../core/context.js';
-import type { BaseHandle } from '../core/handle.js';
-import type { OpenContext } from '../core/opener.js';
-import { checkArgument, checkOptions, invalid, is, oneOf, type Rules } from '../core/options.js';
-import { type SharedOptions, sharedRules } from '../core/shared.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import type { OpenContext } from '../core/recipes/opener.js';
+import { Component } from '../core/strategies/component.js';
+import { PROXY_TARGET } from '../core/strategies/layers.js';
+import { type SharedOptions, sharedRules } from '../core/strategies/shared-options.js';
+import { type InnerResource, StatelessResource } from '../core/strategies/strategy.js';
+import { checkArgument, checkOptions, invalid, is, oneOf, type Rules } from '../core/support/options.js';
 import type { AcquireOptions, CloseOptions, Resource, Source } from '../core/types.js';
 import type { Slot, SlotStats } from './slot.js';
 import { buildStep, type Values } from './step.js';
@@ -98,7 +100,7 @@ class Steps extends Component {
   protected force(): void {}
 }
 
-class UpTo extends Stateless<Values> {
+class UpTo extends StatelessResource<Values> {
   readonly #steps: Steps;
   readonly #slot: Slot<Values>;
 
@@ -108,11 +110,11 @@ class UpTo extends Stateless<Values> {
     this.#slot = slot;
   }
 
-  get [FRONT_FOR](): Steps {
+  get [PROXY_TARGET](): Steps {
     return this.#steps;
   }
 
-  override get sources(): readonly Inner<unknown>[] {
+  override get sources(): readonly InnerResource<unknown>[] {
     return [this.#slot];
   }
 

@@ -1,8 +1,9 @@
-import { type Inner, Strategy } from '../core/component.js';
 import type { Context } from '../core/context.js';
 import type { LeaseholdError } from '../core/errors.js';
-import type { BaseHandle } from '../core/handle.js';
-import { type LeaveReason, type SharedOptions, SharedSettings, SharedValue } from '../core/shared.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import { type SharedOptions, SharedSettings } from '../core/strategies/shared-options.js';
+import { type RetireReason, SharedValue } from '../core/strategies/shared-value.js';
+import { type InnerResource, Strategy } from '../core/strategies/strategy.js';
 import type { AcquireOptions } from '../core/types.js';
 
 /** The state of a strategy that shares one value. */
@@ -36,7 +37,7 @@ export class Occupant<T> extends SharedValue<T, 'idle'> {
     this.#slot.idle();
   }
 
-  protected onLeft(reason: LeaveReason | 'idle', cause: unknown): void {
+  protected onRetired(reason: RetireReason | 'idle', cause: unknown): void {
     this.#slot.vacated(reason, cause);
   }
 
@@ -44,7 +45,7 @@ export class Occupant<T> extends SharedValue<T, 'idle'> {
     this.#slot.gone(this);
   }
 
-  protected override outlasts(error: unknown): boolean {
+  protected override retriesAfter(error: unknown): boolean {
     return this.#slot.outlasts(error);
   }
 
@@ -56,23 +57,21 @@ export class Occupant<T> extends SharedValue<T, 'idle'> {
 /** A place for one shared value at a time. `lazy` and `eager` differ only in when they fill it. */
 export abstract class Slot<T> extends Strategy<T> {
   readonly settings: SharedSettings;
-  /** Why the last open failed, if callers are made to wait for a retry. */
-  failure: unknown;
   /** Where new callers go. */
   protected current: Occupant<T> | undefined;
-  readonly #source: Inner<T>;
+  readonly #source: InnerResource<T>;
   /** The current value, and earlier ones that are still held or closing. */
   readonly #occupants = new Set<Occupant<T>>();
   #opened = 0;
 
-  constructor(context: Context, source: Inner<T>, options: SharedOptions) {
+  constructor(context: Context, source: InnerResource<T>, options: SharedOptions) {
     super(context, [source]);
     this.#source = source;
     this.settings = new SharedSettings(context, options);
   }
 
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>> {
-    const refusal = this.refuse(options);
+    const refusal = this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
     const handle = this.current?.tryLend();
     if (handle !== undefined) return Promise.resolve(handle);
@@ -81,9 +80,14 @@ export abstract class Slot<T> extends Strategy<T> {
     return waiting;
   }
 
+  /** Why the last open failed, if callers are made to wait for a retry. */
+  get failure(): unknown {
+    return undefined;
+  }
+
   stats(): SlotStats {
     const { current } = this;
-    const open = current?.state === 'open' || current?.state === 'tending';
+    const open = current?.state === 'open' || current?.state === 'validating';
     const state = current === undefined ? 'closed' : open ? 'open' : 'opening';
     return { state, held: current?.held ?? false, waiting: current?.waiting ?? 0, opened: this.#opened };
   }
@@ -96,7 +100,7 @@ export abstract class Slot<T> extends Strategy<T> {
   }
 
   /** The current value takes no more callers. */
-  vacated(reason: LeaveReason | 'idle', err: unknown): void {
+  vacated(reason: RetireReason | 'idle', err: unknown): void {
     this.current = undefined;
     if (!this.closed && (reason === 'broken' || reason === 'check-failed')) {
       this.context.log('warn', 'value-closed', `closes its value (${reason}).`, { reason, err });
@@ -106,7 +110,7 @@ export abstract class Slot<T> extends Strategy<T> {
   gone(occupant: Occupant<T>): void {
     this.#occupants.delete(occupant);
     this.fill();
-    this.settle();
+    this.checkDrained();
   }
 
   /** Whether waiters sit out this failure to open. */
@@ -126,7 +130,8 @@ export abstract class Slot<T> extends Strategy<T> {
   protected fill(): void {
     const { current } = this;
     if (current?.state !== 'new') return;
-    for (const other of this.#occupants) if (other !== current && (!other.held || other.left === 'broken')) return;
+    for (const other of this.#occupants)
+      if (other !== current && (!other.held || other.retiredFor === 'broken')) return;
     current.open(this.#source);
   }
 

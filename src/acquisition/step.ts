@@ -1,13 +1,13 @@
-import { adopt, sourceOf } from '../core/adopt.js';
-import type { Inner } from '../core/component.js';
 import type { Context } from '../core/context.js';
-import type { BaseHandle, Verdict } from '../core/handle.js';
-import type { OpenContext } from '../core/opener.js';
-import { resource } from '../core/recipe.js';
-import type { SharedOptions } from '../core/shared.js';
+import type { BaseHandle, HookResult } from '../core/handles/base-handle.js';
+import { adopt, sourceOf } from '../core/recipes/adopt.js';
+import type { OpenContext } from '../core/recipes/opener.js';
+import { resource } from '../core/recipes/recipe.js';
+import { Unowned } from '../core/recipes/unowned.js';
+import type { SharedOptions } from '../core/strategies/shared-options.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import type { ForwardedAcquire } from '../core/strategies/wrapper.js';
 import type { Source } from '../core/types.js';
-import { Unowned } from '../core/unowned.js';
-import type { Relay } from '../core/wrapper.js';
 import { Chain, ChainHandle } from './chain.js';
 import { EagerSlot } from './eager.js';
 import { LazySlot } from './lazy.js';
@@ -32,15 +32,15 @@ class DerivedHandle<T> extends ChainHandle<T> {
   }
 
   /** Checks the earlier steps too. They are not reset, which could undo this one. */
-  override async check(): Promise<Verdict> {
+  override async check(): Promise<HookResult> {
     const failure = await this.base.check();
     if (failure !== undefined) this.baseUnfit = true;
     return failure ?? (this.ended ? undefined : super.check());
   }
 
-  override condemn(cause: unknown): void {
-    super.condemn(cause);
-    if (this.baseUnfit) this.base.condemn(cause);
+  override announceDiscard(cause: unknown): void {
+    super.announceDiscard(cause);
+    if (this.baseUnfit) this.base.announceDiscard(cause);
   }
 
   protected override read(): T {
@@ -56,19 +56,19 @@ class DerivedHandle<T> extends ChainHandle<T> {
 class Derived<T, Base> extends Chain<T, Base> {
   readonly #derivation: Derivation<T, Base>;
 
-  constructor(context: Context, base: Inner<Base>, derivation: Derivation<T, Base>) {
+  constructor(context: Context, base: InnerResource<Base>, derivation: Derivation<T, Base>) {
     super(context, base, [base]);
     this.#derivation = derivation;
   }
 
-  protected async extend(base: BaseHandle<Base>, relay: Relay): Promise<ChainHandle<T>> {
+  protected async extend(base: BaseHandle<Base>, request: ForwardedAcquire): Promise<ChainHandle<T>> {
     const { value } = base;
     let inner: BaseHandle<unknown>;
     try {
-      inner = await adopt(this.#derivation.from(value), this.context).acquire(relay);
+      inner = await adopt(this.#derivation.from(value), this.context).acquire(request);
     } catch (error) {
       // The base may be to blame. Given back as fit, it would count as proven, and be tried again for ever.
-      const failure = relay.aborted || relay.leftover || base.ended ? undefined : await base.check();
+      const failure = request.aborted || request.cleanup || base.ended ? undefined : await base.check();
       if (failure !== undefined) void base.discard(failure.cause);
       throw error;
     }
@@ -91,7 +91,7 @@ class Derived<T, Base> extends Chain<T, Base> {
 export function buildStep(
   context: Context,
   options: SharedOptions,
-  earlier: Inner<Values> | undefined,
+  earlier: InnerResource<Values> | undefined,
   step: { name: string; eager: boolean; make(values: Values, context: OpenContext): unknown },
 ): Slot<Values> {
   const before = new Unowned(earlier ?? adopt<Values>(resource({ open: () => Object.freeze({}) }), context));

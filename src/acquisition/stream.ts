@@ -1,9 +1,10 @@
-import { adopt } from '../core/adopt.js';
-import { type AbortListener, acquireRules, listen, unlisten } from '../core/attempt.js';
 import { type CommonOptions, Context, commonRules, Failure } from '../core/context.js';
-import type { BaseHandle, Follower } from '../core/handle.js';
-import { checkArgument, is, type Rules } from '../core/options.js';
+import type { BaseHandle, RevocationListener } from '../core/handles/base-handle.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { checkArgument, is, type Rules } from '../core/support/options.js';
 import type { AcquireOptions, Handle, Source } from '../core/types.js';
+import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
+import { acquireRules } from '../core/waiting/acquire-context.js';
 
 /** Options of `stream`. Here `signal` ends the iteration too, not only the wait for the value. */
 export interface StreamOptions extends AcquireOptions, CommonOptions {}
@@ -14,7 +15,8 @@ const rules: Rules<StreamOptions> = { ...acquireRules, ...commonRules };
 const CLEAN_UP = "the producer's clean-up";
 
 /** One iteration's hold on the value. It ends on abort even while the consumer is asleep, or the producer hangs. */
-class Flow<T> implements AbortListener, Follower {
+class Flow<T> implements AbortListener, RevocationListener {
+  readonly usesValue = true;
   iterator: AsyncIterator<unknown> | Iterator<unknown> | undefined;
   readonly #context: Context;
   readonly #handle: BaseHandle<T>;
@@ -27,7 +29,7 @@ class Flow<T> implements AbortListener, Follower {
     this.#context = context;
     this.#handle = handle;
     this.#signal = signal;
-    handle.follower = this;
+    handle.listener = this;
     if (signal?.aborted) this.abort(signal.reason);
     else listen(signal, this);
   }
@@ -76,7 +78,7 @@ class Flow<T> implements AbortListener, Follower {
 
   async #end(): Promise<void> {
     unlisten(this.#signal, this);
-    const busy = this.#interrupt !== undefined || this.#handle.lost !== undefined;
+    const busy = this.#interrupt !== undefined || this.#handle.revokedBy !== undefined;
     const cleanUp = (): unknown => this.iterator?.return?.();
     // A producer that is still at work, or failed to clean up, leaves the value in an unknown state.
     if (busy) {

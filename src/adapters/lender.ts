@@ -1,12 +1,15 @@
 import type { EventEmitter } from 'node:events';
-import { adopt } from '../core/adopt.js';
-import { guarded } from '../core/async.js';
-import { Component, type Inner, lineage } from '../core/component.js';
 import { Context } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
-import type { BaseHandle } from '../core/handle.js';
-import { checkOptions, is } from '../core/options.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { Component } from '../core/strategies/component.js';
+import { valuePath } from '../core/strategies/layers.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import { guarded } from '../core/support/async.js';
+import { checkOptions, is } from '../core/support/options.js';
 import type { Source } from '../core/types.js';
+import { poolsIn } from '../lifecycle/pool/pool.js';
 import type { Pool } from '../lifecycle/pool/types.js';
 import { targetOf } from './recipe.js';
 
@@ -78,7 +81,7 @@ export class Lender<T extends object> {
   readonly #context: Context;
   /** That of the outermost strategy, whose clock and close deadline bound `end`. */
   readonly #timing: Context;
-  readonly #source: Inner<T>;
+  readonly #source: InnerResource<T>;
   /** The outermost pool of the nesting. Without one, the counts are this facade's own. */
   readonly #pool: Pool<T> | undefined;
   readonly #stableIdentity: boolean | undefined;
@@ -101,10 +104,10 @@ export class Lender<T extends object> {
     this.#source = adopt(source, this.#context);
     this.#stableIdentity = options?.stableIdentity;
     this.#events = events;
-    const layers: object[] = lineage(this.#source);
+    const layers: object[] = valuePath(this.#source);
     const strategies = layers.filter((layer) => layer instanceof Component);
     this.target = layers.map(targetOf).find(Boolean);
-    this.#pool = strategies.find((layer) => layer.context.kind === 'pool') as Pool<T> | undefined;
+    this.#pool = poolsIn(this.#source)[0];
     this.#timing = strategies[0]?.context ?? this.#context;
   }
 
@@ -198,7 +201,7 @@ export class Lender<T extends object> {
         if (loan === undefined) return;
         this.#latestLoans.delete(value);
         if (--this.#watched === 0) this.#unsubscribe?.();
-        const failedIdle = (reason === 'broken' || reason === 'check-failed') && loan.handle.lost === undefined;
+        const failedIdle = (reason === 'broken' || reason === 'check-failed') && loan.handle.revokedBy === undefined;
         this.#events.closed?.(value, failedIdle ? cause : undefined);
       });
     }

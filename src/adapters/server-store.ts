@@ -1,14 +1,15 @@
-import { adopt, sourceRule } from '../core/adopt.js';
-import { detached } from '../core/async.js';
-import { Attempt, cancellationOf, listen, unlisten } from '../core/attempt.js';
-import type { Inner } from '../core/component.js';
 import { type CommonOptions, Context, commonRules } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
-import type { BaseHandle } from '../core/handle.js';
-import { checkOptions, type Rule, type Rules } from '../core/options.js';
-import { resource } from '../core/recipe.js';
-import { describe } from '../core/redact.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import { adopt, sourceRule } from '../core/recipes/adopt.js';
+import { resource } from '../core/recipes/recipe.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import { detached } from '../core/support/detached.js';
+import { checkOptions, type Rule, type Rules } from '../core/support/options.js';
+import { describe } from '../core/support/redact.js';
 import type { AcquireOptions, Source } from '../core/types.js';
+import { listen, unlisten } from '../core/waiting/abort.js';
+import { AcquireContext, cancellationOf } from '../core/waiting/acquire-context.js';
 import { pool } from '../lifecycle/pool/index.js';
 import { isRefusal } from '../release/leasing/store-user.js';
 
@@ -36,8 +37,8 @@ type Listener = (announced: string | undefined) => void;
 /** What stores on a server share: a borrowed connection for each call, and one of their own to listen on. */
 export abstract class ServerStore<Client> {
   protected readonly context: Context;
-  readonly #source: Inner<Client>;
-  readonly #notifications: Inner<Client> | false | undefined;
+  readonly #source: InnerResource<Client>;
+  readonly #notifications: InnerResource<Client> | false | undefined;
   readonly #options: Pick<CommonOptions, 'logger' | 'clock'>;
   readonly #subscribers = new Set<{ listener: Listener }>();
   #listening: { close(): Promise<void> } | undefined;
@@ -91,7 +92,7 @@ export abstract class ServerStore<Client> {
         throw new LeaseholdError('STORE_REFUSED', `${this.context.label} was refused: ${describe(cause)}`, { cause });
       }
       // A connection that was taken away says nothing about the store, whereas CLOSED would read as final.
-      throw cause === handle.lost ? new Error(describe(cause), { cause }) : cause;
+      throw cause === handle.revokedBy ? new Error(describe(cause), { cause }) : cause;
     } finally {
       unlisten(cancellation, listener);
       void handle.release();
@@ -109,8 +110,12 @@ export abstract class ServerStore<Client> {
       check: (handle) => this.tuneIn(handle.value).then(() => true),
       retryable: (error) => !isRefusal(error) && !(error instanceof Error && this.diagnose(error) === 'refused'),
       watch(handle, broken) {
-        if (handle.lost !== undefined) broken(handle.lost);
-        handle.follower = { revoke: broken, retire: () => broken(new Error('Its source wants it back.')) };
+        if (handle.revokedBy !== undefined) broken(handle.revokedBy);
+        handle.listener = {
+          usesValue: true,
+          revoke: broken,
+          retire: () => broken(new Error('Its source wants it back.')),
+        };
         tell(undefined);
       },
     });
@@ -119,22 +124,22 @@ export abstract class ServerStore<Client> {
   }
 
   async #connect(signal: AbortSignal, tell: Listener): Promise<BaseHandle<Client>> {
-    const attempt = new Attempt(this.context, Infinity, true);
+    const request = new AcquireContext(this.context, Infinity, true);
     let handle: BaseHandle<Client> | undefined;
     const abort = (): void => {
-      attempt.abort(signal.reason);
+      request.abort(signal.reason);
       void handle?.discard();
     };
     signal.addEventListener('abort', abort);
     try {
       const twin = async (client: Client) => adopt(this.twin(client), this.context);
-      handle = await (this.#notifications || (await this.borrow(attempt, twin))).acquire(attempt);
+      handle = await (this.#notifications || (await this.borrow(request, twin))).acquire(request);
       signal.throwIfAborted();
       this.attach(handle.value, tell);
       await this.tuneIn(handle.value);
       return handle;
     } catch (error) {
-      await (handle?.discard(error) ?? attempt.leftover);
+      await (handle?.discard(error) ?? request.cleanup);
       throw error;
     } finally {
       signal.removeEventListener('abort', abort);

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
-import { isRepossession, LeaseholdError } from '../core/errors.js';
-import { whyClosed } from '../core/recipe.js';
+import { isRevocation, LeaseholdError } from '../core/errors.js';
+import { whyClosed } from '../core/recipes/passthrough.js';
 
 /**
  * One connection of a driver, as a recipe needs to see it. Each adapter implements this in its `session.ts`,
@@ -29,7 +29,7 @@ export interface Session<T> {
 export function takenAway(connection: object): LeaseholdError {
   const cause = whyClosed(connection);
   // A copy, since drivers write on the errors that they pass on.
-  if (isRepossession(cause)) return new LeaseholdError(cause.code, cause.message);
+  if (isRevocation(cause)) return new LeaseholdError(cause.code, cause.message);
   return new LeaseholdError('BROKEN', 'The connection was closed while this statement was running.');
 }
 

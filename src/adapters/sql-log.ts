@@ -2,9 +2,9 @@
 // so that whatever empties the table also ends the identity: an empty log is never taken for the old one.
 // Its home row says where the table was first opened, so that a copy is never taken for the original.
 import { randomUUID } from 'node:crypto';
-import { adopt } from '../core/adopt.js';
 import { Context } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
+import { adopt } from '../core/recipes/adopt.js';
 import type { Source } from '../core/types.js';
 import type { Answer } from '../lifecycle/coordinator/journal.js';
 import {
@@ -17,7 +17,7 @@ import {
   type TransactionLog,
 } from '../lifecycle/coordinator/log.js';
 import type { Decision } from '../lifecycle/coordinator/participant.js';
-import { Priority } from '../lifecycle/coordinator/priority.js';
+import { PriorityAccess } from '../lifecycle/pool/priority-access.js';
 import { checkFormat } from './format.js';
 
 const FORMAT = 1;
@@ -83,7 +83,7 @@ const sameHome = (a: Home, b: Home): boolean =>
 export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>): TransactionLog {
   const { text } = dialect;
   const label = `${dialect.name}: table ${dialect.table}`;
-  const connections = new Priority(adopt(source, new Context(dialect.name)));
+  const connections = new PriorityAccess(adopt(source, new Context(dialect.name)));
   const list = (ids: readonly string[]): string => ids.map(text).join(', ');
   let opened: Opened<Client> | undefined;
 

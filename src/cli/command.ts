@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { parseArgs } from 'node:util';
-import { describe } from '../core/redact.js';
+import { describe } from '../core/support/redact.js';
 import type { Coordinator, Inspection } from '../lifecycle/coordinator/index.js';
 import { load, UsageError } from './config.js';
 import { render } from './table.js';

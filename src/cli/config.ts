@@ -2,8 +2,8 @@
 import { resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
-import { shaped } from '../core/options.js';
-import { describe } from '../core/redact.js';
+import { shaped } from '../core/support/options.js';
+import { describe } from '../core/support/redact.js';
 import { NO_AUTOMATIC_RECOVERY } from '../lifecycle/coordinator/coordinator.js';
 import type { Coordinator } from '../lifecycle/coordinator/index.js';
 

@@ -1,10 +1,10 @@
 import { Container, type Newable, type ServiceIdentifier } from 'inversify';
-import { refuseOptions } from '../core/attempt.js';
 import { type CommonOptions, Context, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
-import { checkArgument, checkOptions, invalid, is, type Rules, shaped } from '../core/options.js';
-import { describe } from '../core/redact.js';
+import { checkArgument, checkOptions, invalid, is, type Rules, shaped } from '../core/support/options.js';
+import { describe } from '../core/support/redact.js';
 import type { AcquireOptions, CloseOptions } from '../core/types.js';
+import { rejectionForOptions } from '../core/waiting/acquire-context.js';
 import { hasMethod } from './custody.js';
 import {
   type ClassOptions,
@@ -108,7 +108,7 @@ export class ResourceContainer implements AsyncDisposable {
    * joins the first. A start that fails closes what it has built, and may be tried again.
    */
   async start(options?: AcquireOptions): Promise<void> {
-    const refusal = refuseOptions(`${this.#context.label}: start`, options);
+    const refusal = rejectionForOptions(`${this.#context.label}: start`, options);
     if (refusal !== undefined) return refusal;
     if (this.#closed) throw this.#wiring.run.closedError();
     if (this.#starting === undefined && this.#wiring.run.closed) this.#wiring.run = new Run(this.#context);

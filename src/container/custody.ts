@@ -1,8 +1,10 @@
 // A strategy closes what it wraps, and a dependent must get the real object, whose private fields no proxy
 // would reach. So while the container has custody of a resource, it shadows the closing methods on the
 // object itself with one that does nothing. That holds against any wrapper, the library's or a user's.
-import { DONE } from '../core/async.js';
-import { Component, Stateless } from '../core/component.js';
+
+import { Component } from '../core/strategies/component.js';
+import { StatelessResource } from '../core/strategies/strategy.js';
+import { DONE } from '../core/support/async.js';
 
 const CLOSERS = ['close', Symbol.asyncDispose] as const;
 
@@ -29,7 +31,9 @@ export function isResource(value: unknown): boolean {
 }
 
 function closersOf(value: object): PropertyKey[] {
-  return isResource(value) && !(value instanceof Stateless) ? CLOSERS.filter((name) => hasMethod(value, name)) : [];
+  return isResource(value) && !(value instanceof StatelessResource)
+    ? CLOSERS.filter((name) => hasMethod(value, name))
+    : [];
 }
 
 /** Whether `keep` would fail to protect a resource. */

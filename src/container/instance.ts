@@ -1,7 +1,8 @@
-import { DONE, isThenable } from '../core/async.js';
-import { Alarm } from '../core/clock.js';
-import { behind, Component, type Part } from '../core/component.js';
 import type { Context } from '../core/context.js';
+import { Component, type Dependency } from '../core/strategies/component.js';
+import { proxyTarget } from '../core/strategies/layers.js';
+import { DONE, isThenable } from '../core/support/async.js';
+import { Alarm } from '../core/time/clock.js';
 import type { AcquireOptions, CloseOptions } from '../core/types.js';
 import { hasMethod, isKept, isObject, isResource, keep, letGo } from './custody.js';
 import type { Provider } from './provider.js';
@@ -15,9 +16,10 @@ export interface Shutdown {
 
 /** A value, and the strategies below it that closing it would close. */
 function nesting(front: unknown, borrowed: readonly unknown[]): object[] {
-  const value = behind(front);
-  if (!isObject(value) || borrowed.some((other) => behind(other) === value)) return [];
-  const sources = value instanceof Component ? value.sources.filter((one) => behind(one) instanceof Component) : [];
+  const value = proxyTarget(front);
+  if (!isObject(value) || borrowed.some((other) => proxyTarget(other) === value)) return [];
+  const sources =
+    value instanceof Component ? value.sources.filter((one) => proxyTarget(one) instanceof Component) : [];
   return [value, ...sources.flatMap((source) => nesting(source, borrowed))];
 }
 
@@ -33,7 +35,7 @@ function guard(value: object, change: 1 | -1): void {
 }
 
 /** One value that a provider made. If several instances share a value or a layer, the last to close closes it. */
-export class Instance implements Part {
+export class Instance implements Dependency {
   readonly provider: Provider;
   readonly value: unknown;
   state: 'starting' | 'ready' | 'closing' | 'closed' = 'starting';
@@ -55,7 +57,7 @@ export class Instance implements Part {
   }
 
   async ready(options?: AcquireOptions): Promise<void> {
-    const value = behind(this.value);
+    const value = proxyTarget(this.value);
     if (this.#owned.length > 0 && hasMethod(value, 'ready')) {
       await (isResource(value) ? value.ready(options) : value.ready());
     }
@@ -77,7 +79,7 @@ export class Instance implements Part {
     for (const layer of this.#owned) letGo(layer);
     // Its own scope is closing already, and must stay within reach of the container's deadline.
     const foreign = this.#borrowed
-      .map(behind)
+      .map(proxyTarget)
       .filter(isObject)
       .filter((value) => value !== this.#shutdown && (guarded.has(value) || !isKept(value)));
     for (const value of foreign) guard(value, 1);
@@ -93,7 +95,7 @@ export class Instance implements Part {
 
   #begin(timeoutMs: number): unknown {
     if (this.provider.close !== undefined) return this.provider.close(this.value as never);
-    const value = behind(this.value);
+    const value = proxyTarget(this.value);
     if (this.#owned.length === 0 || isKept(value as object)) return undefined;
     if (isResource(value) && hasMethod(value, 'close')) return value.close({ timeoutMs });
     // Before `close`, which on a Node server returns without waiting.
@@ -120,7 +122,7 @@ export class Instance implements Part {
       this.#hurry = (leftMs) => {
         allow(leftMs);
         // Only the library's own strategies are known to take a second `close` as a new deadline.
-        const value = behind(this.value);
+        const value = proxyTarget(this.value);
         if (value instanceof Component && value.closed) void value.close({ timeoutMs: leftMs });
       };
       closing.then(resolve, (error: unknown) => resolve(context.failed(hook, error)));

@@ -1,7 +1,7 @@
-import { ignore, isThenable } from '../core/async.js';
-import { Component, type Part } from '../core/component.js';
 import type { Context } from '../core/context.js';
-import { invalid } from '../core/options.js';
+import { Component, type Dependency } from '../core/strategies/component.js';
+import { ignore, isThenable } from '../core/support/async.js';
+import { invalid } from '../core/support/options.js';
 import { isLocked } from './custody.js';
 import { Instance, type Shutdown } from './instance.js';
 import type { Provider } from './provider.js';
@@ -11,7 +11,7 @@ import type { Provider } from './provider.js';
  * dependent, so closing them last first is right for any graph, also one with edges that no plan shows.
  */
 export abstract class Lifetime extends Component implements Shutdown {
-  declare readonly sources: Part[];
+  declare readonly sources: Dependency[];
   readonly instances = new Map<Provider, Instance>();
   /** Factories that are still at work. Each promise is marked as handled. */
   readonly pending = new Map<Provider, Promise<Instance>>();
@@ -30,7 +30,7 @@ export abstract class Lifetime extends Component implements Shutdown {
       .then((value) => this.#add(provider, value, borrowed()))
       .finally(() => {
         this.pending.delete(provider);
-        this.settle();
+        this.checkDrained();
       });
     arrival.catch(ignore);
     this.pending.set(provider, arrival);

@@ -1,6 +1,6 @@
 import type { Container, PlanBindingInspection, PlanServiceInspection, ServiceIdentifier } from 'inversify';
 import { LeaseholdError } from '../core/errors.js';
-import { describe } from '../core/redact.js';
+import { describe } from '../core/support/redact.js';
 import type { Provider } from './provider.js';
 import { type Key, nameOf, Scope } from './token.js';
 

@@ -1,5 +1,5 @@
 import 'reflect-metadata';
-import { is, oneOf, type Rules } from '../core/options.js';
+import { is, oneOf, type Rules } from '../core/support/options.js';
 import type { Key } from './token.js';
 
 /** Options of `provide` and `rebind`. */

@@ -1,8 +1,8 @@
-import { adopt } from '../core/adopt.js';
-import { DONE } from '../core/async.js';
-import { type AbortListener, listen, unlisten } from '../core/attempt.js';
 import { LeaseholdError } from '../core/errors.js';
+import { adopt } from '../core/recipes/adopt.js';
+import { DONE } from '../core/support/async.js';
 import type { AcquireOptions, CloseOptions, Handle, Resource, Source } from '../core/types.js';
+import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
 import { Lifetime } from './lifetime.js';
 import type { Run } from './run.js';
 import { type Lender, type Loan, ScopedResource } from './scoped-resource.js';
@@ -62,12 +62,12 @@ export class RequestScope extends Lifetime implements Scope, Lender, AbortListen
 
   abort(reason: unknown): void {
     this.#aborted ??= { reason };
-    for (const view of this.#views) view.interrupt(reason);
+    for (const view of this.#views) view.rejectWaiters(reason);
     this.#controller?.abort(reason);
   }
 
-  override refuse(options: AcquireOptions | undefined): Promise<never> | undefined {
-    return super.refuse(options) ?? (this.#aborted && Promise.reject(this.#aborted.reason));
+  override rejectionFor(options: AcquireOptions | undefined): Promise<never> | undefined {
+    return super.rejectionFor(options) ?? (this.#aborted && Promise.reject(this.#aborted.reason));
   }
 
   override closedError(): LeaseholdError {
@@ -114,6 +114,6 @@ export class RequestScope extends Lifetime implements Scope, Lender, AbortListen
     // The scope's own deadline ends this wait, through `force`.
     await Promise.all(this.#views.map((view) => view.close({ timeoutMs: Infinity })));
     this.#run.scopes.delete(this);
-    this.#run.settle();
+    this.#run.checkDrained();
   }
 }

@@ -1,9 +1,9 @@
-import { borrow } from '../core/borrow.js';
-import type { Inner } from '../core/component.js';
 import type { Context } from '../core/context.js';
-import type { BaseHandle } from '../core/handle.js';
+import type { BaseHandle } from '../core/handles/base-handle.js';
+import { useHandle } from '../core/handles/use.js';
+import type { InnerResource } from '../core/strategies/strategy.js';
+import { Wrapper, WrapperHandle } from '../core/strategies/wrapper.js';
 import type { AcquireOptions } from '../core/types.js';
-import { Wrapper, WrapperHandle } from '../core/wrapper.js';
 
 /**
  * What the end of its scope does to a handle. The scope's own is released. One that other code holds is
@@ -15,7 +15,7 @@ export interface Lender {
   readonly context: Context;
   /** In the order of acquiring, over all the scope's resources. */
   readonly loans: Set<Loan<unknown>>;
-  refuse(options: AcquireOptions | undefined): Promise<never> | undefined;
+  rejectionFor(options: AcquireOptions | undefined): Promise<never> | undefined;
 }
 
 export class Loan<T> extends WrapperHandle<T> {
@@ -29,18 +29,18 @@ export class Loan<T> extends WrapperHandle<T> {
     this.scope.loans.add(this);
   }
 
-  protected override passBack(fit: boolean, cause: unknown): Promise<void> {
+  protected override returnToSource(reusable: boolean, cause: unknown): Promise<void> {
     this.scope.loans.delete(this);
-    return super.passBack(fit, cause);
+    return super.returnToSource(reusable, cause);
   }
 }
 
 /** One scope's view of a resource. Closing it leaves the resource open. */
 export class ScopedResource<T> extends Wrapper<T, Loan<T>> {
   readonly scope: Lender;
-  readonly #source: Inner<T>;
+  readonly #source: InnerResource<T>;
 
-  constructor(scope: Lender, source: Inner<T>) {
+  constructor(scope: Lender, source: InnerResource<T>) {
     super(scope.context);
     this.scope = scope;
     this.#source = source;
@@ -51,7 +51,7 @@ export class ScopedResource<T> extends Wrapper<T, Loan<T>> {
   }
 
   override use<R>(work: (value: T, handle: Loan<T>) => R | PromiseLike<R>, options?: AcquireOptions): Promise<R> {
-    return borrow(this.lend(options, 'wait'), work);
+    return useHandle(this.lend(options, 'wait'), work);
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
@@ -59,7 +59,7 @@ export class ScopedResource<T> extends Wrapper<T, Loan<T>> {
   }
 
   lend(options: AcquireOptions | undefined, fate: Fate): Promise<Loan<T>> {
-    const refusal = this.scope.refuse(options) ?? this.refuse(options);
-    return refusal ?? this.pass(this.#source, options, (inner) => new Loan(this, inner, fate));
+    const refusal = this.scope.rejectionFor(options) ?? this.rejectionFor(options);
+    return refusal ?? this.forward(this.#source, options, (inner) => new Loan(this, inner, fate));
   }
 }

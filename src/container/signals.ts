@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 import type { Context } from '../core/context.js';
-import { checkOptions, is, type Rules } from '../core/options.js';
+import { checkOptions, is, type Rules } from '../core/support/options.js';
 import type { CloseOptions } from '../core/types.js';
 
 /** Options of `closeOnSignal`. */

@@ -1,6 +1,6 @@
-import { ignore, isThenable } from '../core/async.js';
-import { layers } from '../core/component.js';
-import { describe, redact } from '../core/redact.js';
+import { layers } from '../core/strategies/layers.js';
+import { ignore, isThenable } from '../core/support/async.js';
+import { describe, redact } from '../core/support/redact.js';
 import { hasMethod, isResource } from './custody.js';
 import type { Instance } from './instance.js';
 

@@ -1,7 +1,7 @@
-import { ignore } from '../core/async.js';
-import { type AbortListener, listen, unlisten } from '../core/attempt.js';
 import { LeaseholdError } from '../core/errors.js';
-import { describe } from '../core/redact.js';
+import { ignore } from '../core/support/async.js';
+import { describe } from '../core/support/redact.js';
+import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
 import type { Run } from './run.js';
 import type { Wiring } from './wiring.js';
 

@@ -1,4 +1,4 @@
-import { checkArgument, is, type Rule } from '../core/options.js';
+import { checkArgument, is, type Rule } from '../core/support/options.js';
 import type { AcquireOptions, CloseOptions, Handle, Resource, Source } from '../core/types.js';
 
 /** Names a dependency and carries its type. It is a symbol; the constructor in its type is for inversify to infer from. */

@@ -1,7 +1,7 @@
 import type { BindingIdentifier, Container, Newable, ServiceIdentifier } from 'inversify';
 import type { Context } from '../core/context.js';
 import { LeaseholdError } from '../core/errors.js';
-import { checkArgument } from '../core/options.js';
+import { checkArgument } from '../core/support/options.js';
 import { Instance } from './instance.js';
 import type { Lifetime } from './lifetime.js';
 import { Planner } from './plan.js';

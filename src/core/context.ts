@@ -1,10 +1,11 @@
-import { guarded, ignore, isThenable } from './async.js';
-import { type Clock, systemClock } from './clock.js';
-import { Deadlines } from './deadlines.js';
 import { LeaseholdError } from './errors.js';
-import { defaultLogger, type Logger, loggable } from './log.js';
-import { checkOptions, is, type Rules, shaped } from './options.js';
-import { describe, redact } from './redact.js';
+import { guarded, ignore, isThenable } from './support/async.js';
+import { defaultLogger, type Logger, loggable } from './support/log.js';
+import { checkOptions, is, type Rules, shaped } from './support/options.js';
+import { describe, redact } from './support/redact.js';
+import { type Clock, systemClock } from './time/clock.js';
+import { Deadlines } from './time/deadlines.js';
+import { waitOrAbort } from './waiting/wait-or-abort.js';
 
 /** Options that every strategy takes. */
 export interface CommonOptions {
@@ -120,14 +121,9 @@ export class Context {
 
   /** Waits for a hook that is already running. Never rejects or hangs. */
   within<V>(hook: string, running: PromiseLike<V>, timeoutMs = this.hookTimeoutMs): Promise<V | Failure> {
-    return new Promise((resolve) => {
-      const deadline = this.background.after(timeoutMs, () => resolve(this.abandoned(hook, timeoutMs)));
-      const settle = (result: V | Failure): void => {
-        this.background.cancel(deadline);
-        resolve(result);
-      };
-      Promise.resolve(running).then(settle, (error: unknown) => settle(this.failed(hook, error)));
-    });
+    const result = Promise.resolve(running).catch((error: unknown) => this.failed(hook, error));
+    const timeout = { deadlines: this.background, ms: timeoutMs, error: () => this.abandoned(hook, timeoutMs) };
+    return waitOrAbort(result, { timeout }).catch((failure: Failure) => failure);
   }
 
   /** Keeps the process alive while a caller waits for hooks. `until` must never reject. */
@@ -137,9 +133,9 @@ export class Context {
     void until.then(() => this.foreground.cancel(deadline));
   }
 
-  /** Drops timers that have nothing left to time. */
-  rest(): void {
-    this.foreground.rest();
-    this.background.rest();
+  /** From now on, drops each timer as soon as it has nothing left to time. */
+  stopWhenIdle(): void {
+    this.foreground.stopWhenIdle();
+    this.background.stopWhenIdle();
   }
 }

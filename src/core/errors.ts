@@ -1,4 +1,4 @@
-import { describe, redact } from './redact.js';
+import { describe, redact } from './support/redact.js';
 
 /** Stable names for what went wrong. */
 export type ErrorCode =
@@ -69,6 +69,6 @@ export function rootCause(error: unknown): unknown {
 }
 
 /** Whether this is the kind of error with which a value that still works is taken from its holder. */
-export function isRepossession(cause: unknown): cause is LeaseholdError {
+export function isRevocation(cause: unknown): cause is LeaseholdError {
   return cause instanceof LeaseholdError && (cause.code === 'CLOSED' || cause.code === 'LEASE_LOST');
 }

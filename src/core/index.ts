@@ -1,10 +1,10 @@
-export type { Clock, Timer } from './clock.js';
 export type { CommonOptions } from './context.js';
 export { type ErrorCode, LeaseholdError, OpenError } from './errors.js';
-export type { Observable } from './events.js';
-export type { Logger } from './log.js';
-export type { OpenContext } from './opener.js';
-export { type Recipe, resource } from './recipe.js';
-export type { SharedOptions } from './shared.js';
+export type { OpenContext } from './recipes/opener.js';
+export { type Recipe, resource } from './recipes/recipe.js';
+export { unowned } from './recipes/unowned.js';
+export type { SharedOptions } from './strategies/shared-options.js';
+export type { Observable } from './support/events.js';
+export type { Logger } from './support/log.js';
+export type { Clock, Timer } from './time/clock.js';
 export type { AcquireOptions, CloseOptions, Handle, Resource, Source, ValueOf } from './types.js';
-export { unowned } from './unowned.js';

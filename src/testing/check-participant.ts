@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../core/async.js';
+import { ignore } from '../core/support/async.js';
 import type { Handle } from '../core/types.js';
 import type { Branch, Decision, Participant } from '../lifecycle/coordinator/participant.js';
 import { rulesOf, same } from './rules.js';

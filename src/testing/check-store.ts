@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
-import { Alarm, systemClock } from '../core/clock.js';
-import { checkArgument, checkOptions, is } from '../core/options.js';
+import { checkArgument, checkOptions, is } from '../core/support/options.js';
+import { Alarm, systemClock } from '../core/time/clock.js';
 import type { AcquireOptions } from '../core/types.js';
 import type { Claim, Standing, Store } from '../release/leasing/store.js';
 import { storeUserRules } from '../release/leasing/store-user.js';

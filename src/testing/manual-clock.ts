@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
-import { detached } from '../core/async.js';
-import type { Clock, Timer } from '../core/clock.js';
-import { checkArgument, type Rule } from '../core/options.js';
+import { detached } from '../core/support/detached.js';
+import { checkArgument, type Rule } from '../core/support/options.js';
+import type { Clock, Timer } from '../core/time/clock.js';
 
 interface Pending {
   readonly at: number;

@@ -1,5 +1,5 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
-import { describe } from '../core/redact.js';
+import { describe } from '../core/support/redact.js';
 
 /** Gives a function that tries one rule, and rejects with a message that names the rule if it does not hold. */
 export function rulesOf(subject: string): (rule: string, attempt: () => Promise<void>) => Promise<void> {

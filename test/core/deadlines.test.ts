@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { pool, resource } from 'leasehold';
 import { ManualClock } from 'leasehold/testing';
 import { expect, test } from 'vitest';
-import { Deadlines } from '../../src/core/deadlines.js';
+import { Deadlines } from '../../src/core/time/deadlines.js';
 
 test('any mix of deadlines and cancellations expires each at its time, on one timer', async () => {
   const step = fc.tuple(fc.constantFrom('add', 'add', 'add', 'cancel', 'advance'), fc.nat(100));

@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Heap } from '../../src/core/heap.js';
+import { Heap } from '../../src/core/support/heap.js';
 
 test('a heap several levels deep gives its members in order, whichever have left', () => {
   const member = fc.record({ at: fc.nat(500), leaves: fc.boolean() });
   const property = fc.property(fc.array(member, { maxLength: 1500, size: 'max' }), (given) => {
     const heap = new Heap();
-    const members = given.map((one) => ({ ...one, place: -1 }));
+    const members = given.map((one) => ({ ...one, heapIndex: -1 }));
     for (const one of members) heap.add(one);
     for (const one of members) if (one.leaves) heap.remove(one);
     const times = [];

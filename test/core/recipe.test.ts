@@ -1,6 +1,6 @@
 import { pool, resource } from 'leasehold';
 import { expect, test } from 'vitest';
-import { describe, redact } from '../../src/core/redact.js';
+import { describe, redact } from '../../src/core/support/redact.js';
 import { fakes } from '../support/fakes.js';
 
 test('a bare recipe opens on each acquire, closes on each release, and can be shared', async () => {

@@ -1,10 +1,11 @@
-import { Attempt, listen, unlisten } from '../../core/attempt.js';
 import { isPermanent, LeaseholdError, rootCause } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handle.js';
-import { describe } from '../../core/redact.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { type ForwardedAcquire, Wrapper } from '../../core/strategies/wrapper.js';
+import { describe } from '../../core/support/redact.js';
 import type { AcquireOptions, CloseOptions } from '../../core/types.js';
-import { WaitQueue } from '../../core/wait-queue.js';
-import { type Relay, Wrapper } from '../../core/wrapper.js';
+import { listen, unlisten } from '../../core/waiting/abort.js';
+import { AcquireContext } from '../../core/waiting/acquire-context.js';
+import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import type { Directory, Part } from './directory.js';
 import { type Make, Member } from './member.js';
 import type { Attributes, Instance, Service, ServiceOptions } from './types.js';
@@ -19,7 +20,7 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
   readonly #openTimeoutMs: number;
   readonly #members = new Map<string, Member<T>>();
   /** Callers who wait for there to be an instance. */
-  readonly #waiters: WaitQueue<void>;
+  readonly #waiters: WaitQueue<void, number>;
   #view: View | undefined;
   #turns = 0;
 
@@ -31,20 +32,20 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
     this.#wanted = { ...options.attributes };
     this.#openTimeoutMs = options.openTimeoutMs ?? 3000;
     this.#waiters = new WaitQueue(this.context, directory.acquireTimeoutMs, {
-      timedOut: ({ note }) => {
+      timedOut: ({ data: timeoutMs }) => {
         const such = Object.keys(this.#wanted).length > 0 ? ' with the attributes asked for' : '';
-        return directory.timeout(`found no instance of ${JSON.stringify(name)}${such} within ${note} ms.`);
+        return directory.timeout(`found no instance of ${JSON.stringify(name)}${such} within ${timeoutMs} ms.`);
       },
     });
     directory.parts.add(this);
   }
 
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>> {
-    return this.refuse(options) ?? this.#open(this.beginRelay(options));
+    return this.rejectionFor(options) ?? this.#open(this.beginForward(options));
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    return this.refuse(options) ?? this.#watch().ready(options);
+    return this.rejectionFor(options) ?? this.#watch().ready(options);
   }
 
   override async close(options?: CloseOptions): Promise<void> {
@@ -86,51 +87,51 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
     return this.#view;
   }
 
-  async #open(relay: Relay): Promise<BaseHandle<T>> {
+  async #open(request: ForwardedAcquire): Promise<BaseHandle<T>> {
     const { clock } = this.context;
-    const timeoutMs = relay.timeoutMs ?? this.#directory.acquireTimeoutMs;
+    const timeoutMs = request.timeoutMs ?? this.#directory.acquireTimeoutMs;
     const endAt = clock.now() + timeoutMs;
     const tried = new Set<Member<T>>();
     const failures: unknown[] = [];
     this.#watch();
     try {
-      while (!relay.aborted) {
+      while (!request.aborted) {
         const now = clock.now();
         const member = this.#choose(tried, now);
         if (failures.length > 0 && (member === undefined || now >= endAt)) {
           // One instance's wrong password must not make a pool above stop trying the rest.
           throw failures.findLast((failure) => !isPermanent(failure)) ?? failures.at(-1);
         }
-        relay.timeoutMs = Math.max(endAt - now, 0);
+        request.timeoutMs = Math.max(endAt - now, 0);
         if (member === undefined) {
-          await this.#waiters.add(relay, now, timeoutMs);
+          await this.#waiters.add(request, now, timeoutMs);
           continue;
         }
         tried.add(member);
         const last = [...this.#members.values()].every((other) => tried.has(other));
-        const shareMs = last ? relay.timeoutMs : Math.min(Math.ceil(relay.timeoutMs / 2), this.#openTimeoutMs);
+        const shareMs = last ? request.timeoutMs : Math.min(Math.ceil(request.timeoutMs / 2), this.#openTimeoutMs);
         try {
-          return await this.#try(member, relay, shareMs);
+          return await this.#try(member, request, shareMs);
         } catch (error) {
           if (!member.gone) failures.push(error);
         }
       }
-      throw relay.reason;
+      throw request.reason;
     } finally {
-      this.endRelay(relay);
+      this.endForward(request);
     }
   }
 
-  async #try(member: Member<T>, relay: Relay, timeoutMs: number): Promise<BaseHandle<T>> {
-    const attempt = new Attempt(relay.context, timeoutMs, relay.background);
+  async #try(member: Member<T>, request: ForwardedAcquire, timeoutMs: number): Promise<BaseHandle<T>> {
+    const opening = new AcquireContext(request.requester, timeoutMs, request.background);
     const level = member.failing ? 'debug' : 'warn';
     member.turn = ++this.#turns;
-    listen(relay, attempt);
+    listen(request, opening);
     try {
-      return await member.open(attempt);
+      return await member.open(opening);
     } catch (error) {
-      if (attempt.leftover !== undefined) relay.leftover = Promise.all([relay.leftover, attempt.leftover]);
-      if (attempt.aborted) throw error;
+      if (opening.cleanup !== undefined) request.cleanup = Promise.all([request.cleanup, opening.cleanup]);
+      if (opening.aborted) throw error;
       const { instance } = member;
       const err = rootCause(error);
       const message = `got no value from ${JSON.stringify(this.#name)} at ${instance.endpoint}: ${describe(err)}`;
@@ -138,7 +139,7 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
       this.#directory.report('openFailed', { instance, error });
       throw error;
     } finally {
-      unlisten(relay, attempt);
+      unlisten(request, opening);
     }
   }
 

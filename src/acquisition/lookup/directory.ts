@@ -1,7 +1,7 @@
 import type { Context } from '../../core/context.js';
 import type { LeaseholdError } from '../../core/errors.js';
-import { Events } from '../../core/events.js';
-import { describe } from '../../core/redact.js';
+import { Events } from '../../core/support/events.js';
+import { describe } from '../../core/support/redact.js';
 import type { CloseOptions } from '../../core/types.js';
 import { Retries } from '../../release/leasing/retries.js';
 import type { StoreRecord } from '../../release/leasing/store.js';

@@ -1,13 +1,13 @@
-import { adopt } from '../../core/adopt.js';
-import { DONE } from '../../core/async.js';
-import type { Attempt } from '../../core/attempt.js';
-import { Backoff } from '../../core/backoff.js';
-import type { Inner } from '../../core/component.js';
 import { LeaseholdError, OpenError } from '../../core/errors.js';
-import { BaseHandle } from '../../core/handle.js';
-import { Link } from '../../core/list.js';
+import { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import type { Wrapper } from '../../core/strategies/wrapper.js';
+import { DONE } from '../../core/support/async.js';
+import { Link } from '../../core/support/list.js';
+import { Backoff } from '../../core/time/backoff.js';
 import type { Source } from '../../core/types.js';
-import type { Wrapper } from '../../core/wrapper.js';
+import type { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Instance } from './types.js';
 
 export type Make<T> = (endpoint: string, instance: Instance) => Source<T>;
@@ -23,15 +23,15 @@ class MemberHandle<T> extends BaseHandle<T> {
     this.member = member;
     member.handles.add(this);
     member.owner.handles.push(this.link);
-    this.follow(inner);
+    this.listenTo(inner);
   }
 
-  protected giveBack(fit: boolean, cause: unknown): Promise<void> {
+  protected returnValue(reusable: boolean, cause: unknown): Promise<void> {
     const inner = this.inner as BaseHandle<T>;
-    const ending = fit ? inner.release() : inner.discard(cause);
+    const ending = reusable ? inner.release() : inner.discard(cause);
     this.member.handles.delete(this);
     this.member.closeIfDone();
-    return this.member.owner.returned(this.link, ending);
+    return this.member.owner.handleEnded(this.link, ending);
   }
 }
 
@@ -45,11 +45,11 @@ export class Member<T> {
   avoidUntil = -Infinity;
   gone = false;
   readonly #make: Make<T>;
-  readonly #attempts = new Set<Attempt>();
+  readonly #requests = new Set<AcquireContext>();
   readonly #backoff: Backoff;
   /** A caller gave up on it, and none has been served since. */
   #suspect = false;
-  #source: Inner<T> | undefined;
+  #source: InnerResource<T> | undefined;
 
   constructor(owner: Wrapper<T>, instance: Instance, make: Make<T>) {
     this.owner = owner;
@@ -59,7 +59,7 @@ export class Member<T> {
   }
 
   get load(): number {
-    return this.handles.size + this.#attempts.size;
+    return this.handles.size + this.#requests.size;
   }
 
   /** Whether its last open failed. */
@@ -69,19 +69,19 @@ export class Member<T> {
 
   /** Whether a caller is finding out if it works again. */
   get probed(): boolean {
-    return (this.failing || this.#suspect) && this.#attempts.size > 0;
+    return (this.failing || this.#suspect) && this.#requests.size > 0;
   }
 
-  async open(attempt: Attempt): Promise<BaseHandle<T>> {
+  async open(request: AcquireContext): Promise<BaseHandle<T>> {
     const { clock } = this.owner.context;
     const startedAt = clock.now();
-    this.#attempts.add(attempt);
+    this.#requests.add(request);
     try {
       this.#source ??= this.#build();
-      const handle = new MemberHandle(this, await this.#source.acquire(attempt));
-      if (attempt.aborted) {
-        attempt.leftover = handle.release();
-        throw attempt.reason;
+      const handle = new MemberHandle(this, await this.#source.acquire(request));
+      if (request.aborted) {
+        request.cleanup = handle.release();
+        throw request.reason;
       }
       this.#backoff.reset();
       this.#suspect = false;
@@ -90,16 +90,16 @@ export class Member<T> {
     } catch (error) {
       const now = clock.now();
       const spentMs = now - startedAt;
-      this.#suspect ||= attempt.aborted;
+      this.#suspect ||= request.aborted;
       // One that hangs costs each caller who tries it, so it is left alone for longer than one that refuses, and
       // longest if the caller ran out of patience. Not for ever: an abort may have had nothing to do with it.
-      const pauseMs = attempt.aborted
+      const pauseMs = request.aborted
         ? Math.min(1000 + 50 * spentMs, LONGEST_AVOIDANCE_MS)
         : this.#backoff.nextDelay(LONGEST_AVOIDANCE_MS) + 4 * spentMs;
       this.avoidUntil = Math.max(this.avoidUntil, now + pauseMs);
       throw error;
     } finally {
-      this.#attempts.delete(attempt);
+      this.#requests.delete(request);
       this.closeIfDone();
     }
   }
@@ -108,7 +108,7 @@ export class Member<T> {
   leave(): void {
     this.gone = true;
     const reason = new LeaseholdError('BROKEN', `The instance at ${this.instance.endpoint} has gone.`);
-    for (const attempt of [...this.#attempts]) attempt.abort(reason);
+    for (const request of [...this.#requests]) request.abort(reason);
     for (const handle of [...this.handles]) handle.retire();
     this.closeIfDone();
   }
@@ -120,7 +120,7 @@ export class Member<T> {
     this.owner.track(DONE.then(() => source.close()));
   }
 
-  #build(): Inner<T> {
+  #build(): InnerResource<T> {
     const { context } = this.owner;
     let source: Source<T>;
     try {

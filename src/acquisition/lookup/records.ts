@@ -1,7 +1,7 @@
 // How instances are written in a store. A record outlives its instance by one `ttlMs`, so that a watch can tell an
 // instance that has lapsed or left from one that the store has forgotten.
 import { LeaseholdError } from '../../core/errors.js';
-import { invalid, type Rule } from '../../core/options.js';
+import { invalid, type Rule } from '../../core/support/options.js';
 import type { StoreRecord } from '../../release/leasing/store.js';
 import { asciiJson, escapeKey } from '../../release/leasing/text.js';
 import type { Attributes, Instance } from './types.js';

@@ -1,7 +1,8 @@
-import { detached, ignore } from '../../core/async.js';
 import { LeaseholdError } from '../../core/errors.js';
+import { ignore } from '../../core/support/async.js';
+import { detached } from '../../core/support/detached.js';
 import type { AcquireOptions } from '../../core/types.js';
-import { WaitQueue } from '../../core/wait-queue.js';
+import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { type Beating, Heartbeat } from '../../release/leasing/heartbeat.js';
 import { isRefusal, LONGEST_PAUSE_MS, SHORTEST_TRY_MS } from '../../release/leasing/store-user.js';
 import type { Directory, Part } from './directory.js';
@@ -15,7 +16,7 @@ export class Registrant implements Registration, Part, Beating {
   readonly #ttlMs: number;
   readonly #heartbeat: Heartbeat;
   /** Callers who wait for a write. Each one's note is the revision that it waits for. */
-  readonly #callers: WaitQueue<void>;
+  readonly #callers: WaitQueue<void, number>;
   #revision = 0;
   #returns = 0;
   #lapsesAt = Infinity;
@@ -30,7 +31,7 @@ export class Registrant implements Registration, Part, Beating {
     this.#callers = new WaitQueue(directory.context, directory.acquireTimeoutMs, {
       timedOut: ({ timeoutMs }) =>
         directory.timeout(`could not register ${JSON.stringify(instance.name)} within ${timeoutMs} ms.`),
-      left: () => this.#registered || this.#end(this.#releasedError()),
+      gaveUp: () => this.#registered || this.#end(this.#releasedError()),
     });
     directory.parts.add(this);
   }
@@ -38,7 +39,7 @@ export class Registrant implements Registration, Part, Beating {
   async update(attributes: Attributes, options?: AcquireOptions): Promise<void> {
     const { label } = this.#directory.context;
     checkAttributes(label, attributes);
-    const refusal = this.#directory.refuse(options);
+    const refusal = this.#directory.rejectionFor(options);
     if (refusal !== undefined) return refusal;
     if (this.#heartbeat.stopped) throw this.#releasedError();
     const { id, name, endpoint } = this.instance;
@@ -75,7 +76,7 @@ export class Registrant implements Registration, Part, Beating {
     const timeoutMs = this.#registered ? Math.max(this.#ttlMs / 3, SHORTEST_TRY_MS) : Infinity;
     await directory.call((store, call) => store.put(record, call), Math.min(timeoutMs, hookTimeoutMs));
     this.#lapsesAt = sentAt + this.#ttlMs;
-    while (Number(this.#callers.first?.note) <= revision) this.#callers.shift()?.resolve();
+    while (Number(this.#callers.first?.data) <= revision) this.#callers.shift()?.resolve();
     if (!this.#registered && !this.#heartbeat.stopped) {
       this.#registered = true;
       directory.counts.registrations++;

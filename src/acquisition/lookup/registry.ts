@@ -1,7 +1,7 @@
-import { acquireRules } from '../../core/attempt.js';
 import { Context } from '../../core/context.js';
-import { checkArgument, checkOptions, is, type Rules } from '../../core/options.js';
+import { checkArgument, checkOptions, is, type Rules } from '../../core/support/options.js';
 import type { AcquireOptions } from '../../core/types.js';
+import { acquireRules } from '../../core/waiting/acquire-context.js';
 import { type StoreUserOptions, storable, storeUserRules } from '../../release/leasing/store-user.js';
 import { checkText, escapeKey, LONGEST_KEY } from '../../release/leasing/text.js';
 import { Balancer } from './balancer.js';
@@ -41,7 +41,7 @@ class ServiceRegistry extends Directory implements Registry {
     this.#check(name, options, registerRules);
     checkText(this.context.label, 'the endpoint', endpoint, LONGEST_ENDPOINT);
     const { attributes = {}, ttlMs = 15_000, ...wait } = options;
-    const refusal = this.refuse(wait);
+    const refusal = this.rejectionFor(wait);
     if (refusal !== undefined) return refusal;
     const registrant = new Registrant(this, freeze(this.newId(), name, endpoint, attributes), storable(ttlMs));
     await registrant.write(wait);

@@ -1,4 +1,4 @@
-import type { Observable } from '../../core/events.js';
+import type { Observable } from '../../core/support/events.js';
 import type { AcquireOptions, CloseOptions, Resource, Source } from '../../core/types.js';
 
 /** What an instance says about itself. As JSON, up to 4,096 characters. */

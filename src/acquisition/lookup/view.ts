@@ -1,8 +1,8 @@
-import { guarded } from '../../core/async.js';
-import { refuseOptions } from '../../core/attempt.js';
 import { LeaseholdError } from '../../core/errors.js';
+import { guarded } from '../../core/support/async.js';
 import type { AcquireOptions } from '../../core/types.js';
-import { WaitQueue } from '../../core/wait-queue.js';
+import { rejectionForOptions } from '../../core/waiting/acquire-context.js';
+import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { type Beating, Heartbeat } from '../../release/leasing/heartbeat.js';
 import { isRefusal, LONGEST_PAUSE_MS } from '../../release/leasing/store-user.js';
 import type { Directory, Part } from './directory.js';
@@ -61,7 +61,7 @@ export class View implements Watch, Part, Beating {
 
   async ready(options?: AcquireOptions): Promise<void> {
     if (this.#heartbeat.stopped) throw this.#closedError();
-    const refusal = refuseOptions(this.#directory.context.label, options);
+    const refusal = rejectionForOptions(this.#directory.context.label, options);
     return refusal ?? (this.#heardAt === undefined ? this.#readiness.add(options) : undefined);
   }
 

@@ -2,7 +2,7 @@
 // sent next would then commit by itself, on MySQL even after a deadlock. The server's replies tell when it has happened.
 import { type EventEmitter, errorMonitor } from 'node:events';
 import type { Connection } from 'mysql2/promise';
-import { ignore } from '../../core/async.js';
+import { ignore } from '../../core/support/async.js';
 import { BranchGuard } from '../branch-guard.js';
 import type { ServerInfo } from './server.js';
 import { statusOf } from './session.js';

@@ -1,6 +1,6 @@
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
-import { describe } from '../../core/redact.js';
+import { describe } from '../../core/support/redact.js';
 import type { Branch } from '../../lifecycle/coordinator/participant.js';
 import { BranchMonitor } from './branch-monitor.js';
 import { lockBranch, unlockBranch } from './handover.js';

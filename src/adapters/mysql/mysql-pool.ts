@@ -1,7 +1,7 @@
 import type { Pool, PoolConnection, PoolOptions, PrepareStatementInfo as Statement } from 'mysql2';
 import type { Connection } from 'mysql2/promise';
-import { ignore } from '../../core/async.js';
 import { LeaseholdError } from '../../core/errors.js';
+import { ignore } from '../../core/support/async.js';
 import type { Source } from '../../core/types.js';
 import { callBack, type FacadeOptions, Lender, type Loan } from '../lender.js';
 import { peer } from '../peer.js';

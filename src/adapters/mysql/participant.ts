@@ -1,6 +1,6 @@
 import type { Connection } from 'mysql2/promise';
-import { sourceRule } from '../../core/adopt.js';
-import { checkArgument, checkOptions } from '../../core/options.js';
+import { sourceRule } from '../../core/recipes/adopt.js';
+import { checkArgument, checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { Decision, Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../branch-guard.js';

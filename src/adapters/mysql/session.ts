@@ -5,7 +5,7 @@ import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import type { Connection as CallbackConnection, Pool } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
-import { ignore } from '../../core/async.js';
+import { ignore } from '../../core/support/async.js';
 import { peer } from '../peer.js';
 import { overhear, type Session, socketClosed, takenAway } from '../session.js';
 import { readRows } from './sql.js';

@@ -1,6 +1,7 @@
 import type { MeterProvider, TracerProvider } from '@opentelemetry/api';
-import { type Component, layers } from '../../core/component.js';
-import { checkOptions, invalid, is, type Rules, shaped } from '../../core/options.js';
+import type { Component } from '../../core/strategies/component.js';
+import { layers } from '../../core/strategies/layers.js';
+import { checkOptions, invalid, is, type Rules, shaped } from '../../core/support/options.js';
 import type { Coordinator } from '../../lifecycle/coordinator/types.js';
 import { otel } from './api.js';
 import { type Kind, kinds } from './metrics.js';

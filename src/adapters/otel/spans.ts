@@ -1,5 +1,5 @@
 import type { Span, Tracer } from '@opentelemetry/api';
-import { describe } from '../../core/redact.js';
+import { describe } from '../../core/support/redact.js';
 import type { Coordinator } from '../../lifecycle/coordinator/types.js';
 import { otel } from './api.js';
 

@@ -1,7 +1,7 @@
 import type { Client, DatabaseError, QueryResult } from 'pg';
-import { ignore } from '../../core/async.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { describe } from '../../core/redact.js';
+import { ignore } from '../../core/support/async.js';
+import { describe } from '../../core/support/redact.js';
 import type { Branch } from '../../lifecycle/coordinator/participant.js';
 import { BranchGuard } from '../branch-guard.js';
 import { CommandWatch } from './command-watch.js';

@@ -1,6 +1,6 @@
 import type { Client } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
-import { checkOptions } from '../../core/options.js';
+import { checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
 import { type LogTable, sqlLog } from '../sql-log.js';

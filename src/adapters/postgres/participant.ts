@@ -1,8 +1,8 @@
 import type { Client } from 'pg';
-import { sourceRule } from '../../core/adopt.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { checkArgument, checkOptions } from '../../core/options.js';
-import { describe } from '../../core/redact.js';
+import { sourceRule } from '../../core/recipes/adopt.js';
+import { checkArgument, checkOptions } from '../../core/support/options.js';
+import { describe } from '../../core/support/redact.js';
 import type { Source } from '../../core/types.js';
 import { defies, type Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../branch-guard.js';

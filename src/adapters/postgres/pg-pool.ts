@@ -1,6 +1,6 @@
 import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions, Submittable } from 'pg';
-import { ignore } from '../../core/async.js';
-import { invalid } from '../../core/options.js';
+import { ignore } from '../../core/support/async.js';
+import { invalid } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import { callBack, type FacadeOptions, Lender, type Loan } from '../lender.js';
 import { detachFailed, failSubmittable, pg, rememberEarlyClose } from './session.js';

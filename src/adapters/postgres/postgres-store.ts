@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
 import type { Client, ClientConfig, QueryArrayResult } from 'pg';
-import { DONE, ignore } from '../../core/async.js';
-import { cancellationOf } from '../../core/attempt.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { checkOptions, type Rules } from '../../core/options.js';
+import { DONE, ignore } from '../../core/support/async.js';
+import { checkOptions, type Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
+import { cancellationOf } from '../../core/waiting/acquire-context.js';
 import type { Claim, Standing, Store, StoreRecord } from '../../release/leasing/store.js';
 import { ServerStore, type ServerStoreOptions } from '../server-store.js';
 import { postgres } from './postgres.js';

@@ -1,5 +1,5 @@
 import type { Client, QueryArrayResult } from 'pg';
-import type { Rule } from '../../core/options.js';
+import type { Rule } from '../../core/support/options.js';
 
 /** The server would cut a longer name short without an error, and two names could then mean one table. */
 export const identifierRule: Rule = {

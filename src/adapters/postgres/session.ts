@@ -5,7 +5,7 @@ import { isIP, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
-import { ignore } from '../../core/async.js';
+import { ignore } from '../../core/support/async.js';
 import { peer } from '../peer.js';
 import { overhear, type Session, socketClosed, takenAway } from '../session.js';
 import { send } from './schema.js';

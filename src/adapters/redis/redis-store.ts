@@ -1,8 +1,8 @@
 import type { Cluster, Redis } from 'ioredis';
-import { ignore } from '../../core/async.js';
 import { LeaseholdError } from '../../core/errors.js';
-import type { Rules } from '../../core/options.js';
-import { resource } from '../../core/recipe.js';
+import { resource } from '../../core/recipes/recipe.js';
+import { ignore } from '../../core/support/async.js';
+import type { Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Claim, Standing, Store, StoreRecord } from '../../release/leasing/store.js';
 import { ServerStore, type ServerStoreOptions } from '../server-store.js';

@@ -1,11 +1,12 @@
-import { DONE, detached } from '../../core/async.js';
-import { borrow } from '../../core/borrow.js';
-import { Component } from '../../core/component.js';
 import { Context, Failure } from '../../core/context.js';
 import { type LeaseholdError, OpenError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handle.js';
-import { checkArgument, invalid, is } from '../../core/options.js';
-import { SharedSettings } from '../../core/shared.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { useHandle } from '../../core/handles/use.js';
+import { Component } from '../../core/strategies/component.js';
+import { SharedSettings } from '../../core/strategies/shared-options.js';
+import { DONE } from '../../core/support/async.js';
+import { detached } from '../../core/support/detached.js';
+import { checkArgument, invalid, is } from '../../core/support/options.js';
 import type { AcquireOptions, Handle, Resource } from '../../core/types.js';
 import { tinyLfu } from '../../release/eviction/index.js';
 import { Ranking, UNRANKED } from '../../release/eviction/ranking.js';
@@ -56,12 +57,12 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
   }
 
   use<R>(key: K, work: (value: T, handle: Handle<T>) => R | PromiseLike<R>, options?: AcquireOptions): Promise<R> {
-    if (options !== undefined || this.closed) return borrow(this.#lend(key, options, 1), work);
+    if (options !== undefined || this.closed) return useHandle(this.#lend(key, options, 1), work);
     const entry = this.#entries.get(key);
-    if (entry === undefined) return borrow(this.#join(this.#enqueue(key), options, 1), work);
+    if (entry === undefined) return useHandle(this.#join(this.#enqueue(key), options, 1), work);
     const room = this.#room;
     if (entry.place !== room.cached || entry.age !== undefined || !entry.pinnable) {
-      return borrow(this.#lend(key, options, 1), work);
+      return useHandle(this.#lend(key, options, 1), work);
     }
     this.#monitor.totals.hits++;
     entry.uses++;
@@ -84,8 +85,8 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     // A load that has not begun will be fresh.
     if (entry === undefined || entry.state === 'new') return false;
     const { successor } = entry;
-    successor?.leave('invalidated');
-    entry.leave('invalidated');
+    successor?.retireFor('invalidated');
+    entry.retireFor('invalidated');
     (successor ?? entry).abortIfUnwanted();
     return true;
   }
@@ -115,7 +116,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     this.#refresher.ended(entry);
     if (this.#weigh !== undefined && !this.#fits(entry, value, this.#weigh)) return;
     const room = this.#room;
-    if (entry.left !== undefined) {
+    if (entry.retiredFor !== undefined) {
       room.move(entry, room.leaving);
     } else {
       const previous = this.#entries.get(entry.key) as Entry<K, T>;
@@ -126,7 +127,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
       room.move(entry, room.cached);
       this.#timekeeper.entered(entry);
       room.ranking.add(entry);
-      if (previous !== entry) previous.leave('replaced');
+      if (previous !== entry) previous.retireFor('replaced');
       this.#monitor.opened(entry.key, value);
     }
     room.balance();
@@ -211,7 +212,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
 
   /** `calls` is 0 for a caller who has been counted before. */
   #lend(key: K, options: AcquireOptions | undefined, calls: 0 | 1): BaseHandle<T> | Promise<BaseHandle<T>> {
-    const refusal = this.refuse(options);
+    const refusal = this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
     const room = this.#room;
     const entry = this.#entries.get(key);
@@ -219,8 +220,8 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     const { age } = entry;
     const now = age === undefined ? 0 : this.context.clock.now();
     age?.expire(now);
-    entry.poll();
-    if (entry.left !== undefined) return this.#lend(key, options, calls);
+    entry.checkExpiry();
+    if (entry.retiredFor !== undefined) return this.#lend(key, options, calls);
 
     this.#monitor.totals.hits += calls;
     entry.uses++;
@@ -250,7 +251,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
   /** Weighs a value that has just opened. If this gives false, the value is on its way out. */
   #fits(entry: Entry<K, T>, value: T, weigh: (value: T, key: K) => number): boolean {
     // No one will see this value, so nothing is evicted for it.
-    if (entry.left !== undefined && entry.waiting === 0) return false;
+    if (entry.retiredFor !== undefined && entry.waiting === 0) return false;
     const { context } = this;
     const room = this.#room;
     const weight = context.run('weigh', () => weigh(value, entry.key));
@@ -264,7 +265,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
       return entry.place === room.opening;
     } else {
       // Left open while its callers wait, it would break the bound. It is loaded again when its weight fits.
-      if (entry.left === undefined && entry.waiting > 0) this.#enqueue(entry.key, weight, room.requeued);
+      if (entry.retiredFor === undefined && entry.waiting > 0) this.#enqueue(entry.key, weight, room.requeued);
       this.#monitor.totals.turnedAway++;
       entry.turnAway();
     }
@@ -274,7 +275,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
   #vacate(entry: Entry<K, T>): void {
     this.#room.move(entry, undefined);
     this.#room.balance();
-    this.settle();
+    this.checkDrained();
   }
 }
 

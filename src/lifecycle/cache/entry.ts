@@ -1,10 +1,11 @@
-import type { Inner } from '../../core/component.js';
 import type { LeaseholdError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handle.js';
-import type { Link } from '../../core/list.js';
-import { type SharedSettings, SharedValue } from '../../core/shared.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import type { SharedSettings } from '../../core/strategies/shared-options.js';
+import { SharedValue } from '../../core/strategies/shared-value.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import type { Link } from '../../core/support/list.js';
 import type { AcquireOptions } from '../../core/types.js';
-import type { Waiter } from '../../core/wait-queue.js';
+import type { Waiter } from '../../core/waiting/wait-queue.js';
 import { type Ranked, UNRANKED } from '../../release/eviction/ranking.js';
 import type { Place } from './room.js';
 import type { Age } from './timekeeper.js';
@@ -36,7 +37,7 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
   idle = false;
   place: Place<K, T> | undefined = undefined;
   link: Link<Entry<K, T>> | undefined = undefined;
-  source: Inner<T> | undefined = undefined;
+  source: InnerResource<T> | undefined = undefined;
   /** Set while it is in a cache whose values grow old. */
   age: Age<K, T> | undefined = undefined;
   /** The refresh that is under way. */
@@ -51,13 +52,16 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
 
   /** Closes a value that has just opened, and sends its waiters back to the cache. */
   turnAway(): void {
-    this.spoil('evicted', undefined);
+    this.retireAsUnusable('evicted', undefined);
   }
 
   /** Stops a load whose value would be neither cached nor lent. */
   abortIfUnwanted(): void {
-    if (this.state !== 'opening' || this.left === undefined || this.waiting > 0) return;
-    this.fail(this.left, new DOMException('The key was invalidated, and no caller waits for this load.', 'AbortError'));
+    if (this.state !== 'opening' || this.retiredFor === undefined || this.waiting > 0) return;
+    this.fail(
+      this.retiredFor,
+      new DOMException('The key was invalidated, and no caller waits for this load.', 'AbortError'),
+    );
   }
 
   protected redirect(options: AcquireOptions): Promise<BaseHandle<T>> {
@@ -72,7 +76,7 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
     this.keeper.idle(this);
   }
 
-  protected onLeft(reason: Departure, cause: unknown): void {
+  protected onRetired(reason: Departure, cause: unknown): void {
     this.keeper.left(this, reason, cause);
   }
 
@@ -84,12 +88,12 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
     this.keeper.gone(this);
   }
 
-  protected override onDeserted(): void {
-    if (this.state === 'new') this.leave('idle');
-    else if (this.left === 'invalidated') this.abortIfUnwanted();
+  protected override onNoWaiters(): void {
+    if (this.state === 'new') this.retireFor('idle');
+    else if (this.retiredFor === 'invalidated') this.abortIfUnwanted();
   }
 
   protected override timedOut(waiter: Waiter<BaseHandle<T>>): LeaseholdError {
-    return this.keeper.timedOut(this, (waiter.note as number | undefined) ?? waiter.timeoutMs);
+    return this.keeper.timedOut(this, waiter.timeoutMs);
   }
 }

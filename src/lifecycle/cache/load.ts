@@ -1,10 +1,10 @@
-import { adopt, sourceOf } from '../../core/adopt.js';
-import { DONE } from '../../core/async.js';
-import type { Inner } from '../../core/component.js';
 import type { Context } from '../../core/context.js';
 import { OpenError } from '../../core/errors.js';
-import { BaseHandle } from '../../core/handle.js';
-import { type OpenContext, Opener } from '../../core/opener.js';
+import { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt, sourceOf } from '../../core/recipes/adopt.js';
+import { type OpenContext, Opener } from '../../core/recipes/opener.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import { DONE } from '../../core/support/async.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Loader } from './types.js';
 
@@ -12,7 +12,7 @@ import type { Loader } from './types.js';
 interface Customer<K, T> {
   readonly key: K;
   /** The resource that the loader gave, if it gave one. The customer closes it. */
-  source: Inner<T> | undefined;
+  source: InnerResource<T> | undefined;
 }
 
 class DataHandle<T> extends BaseHandle<T> {
@@ -23,7 +23,7 @@ class DataHandle<T> extends BaseHandle<T> {
     this.data = data;
   }
 
-  override get inert(): boolean {
+  override get passive(): boolean {
     return true;
   }
 
@@ -31,21 +31,21 @@ class DataHandle<T> extends BaseHandle<T> {
     return this.data;
   }
 
-  protected giveBack(): Promise<void> {
+  protected returnValue(): Promise<void> {
     return DONE;
   }
 }
 
 /** Stands for a resource that has yet to be acquired from. It is given back only if it came too late for that. */
 class SourceHandle<T> extends BaseHandle<T> {
-  private readonly source: Inner<T>;
+  private readonly source: InnerResource<T>;
 
-  constructor(source: Inner<T>) {
+  constructor(source: InnerResource<T>) {
     super(undefined);
     this.source = source;
   }
 
-  protected giveBack(): Promise<void> {
+  protected returnValue(): Promise<void> {
     return this.source.close();
   }
 }

@@ -1,7 +1,7 @@
 import type { Context } from '../../core/context.js';
 import { type LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
-import { Events } from '../../core/events.js';
-import { describe } from '../../core/redact.js';
+import { Events } from '../../core/support/events.js';
+import { describe } from '../../core/support/redact.js';
 import type { Entry } from './entry.js';
 import type { Room } from './room.js';
 import { type CacheEvents, type CacheStats, REMOVAL_REASONS, type RemovalReason } from './types.js';

@@ -1,5 +1,5 @@
-import { is, orInfinity, type Rules, required, wholeNumber } from '../../core/options.js';
-import { type SharedOptions, sharedRules } from '../../core/shared.js';
+import { type SharedOptions, sharedRules } from '../../core/strategies/shared-options.js';
+import { is, orInfinity, type Rules, required, wholeNumber } from '../../core/support/options.js';
 import type { EvictionPolicy } from '../../release/eviction/index.js';
 import { evictionRule } from '../../release/eviction/ranking.js';
 

@@ -1,4 +1,4 @@
-import { Link, List } from '../../core/list.js';
+import { Link, List } from '../../core/support/list.js';
 import { Entry } from './entry.js';
 import type { Background, Room } from './room.js';
 import type { Age } from './timekeeper.js';
@@ -31,7 +31,7 @@ export class Refresher<K, T> implements Background<K> {
   }
 
   request(age: Age<K, T>): void {
-    if (age.refresh !== undefined || age.entry.left !== undefined) return;
+    if (age.refresh !== undefined || age.entry.retiredFor !== undefined) return;
     age.refresh = new Link(age.entry);
     this.#due.push(age.refresh);
     this.#room.balance();
@@ -89,6 +89,6 @@ export class Refresher<K, T> implements Background<K> {
 }
 
 function evict<K, T>(entry: Entry<K, T>): true {
-  entry.leave('evicted');
+  entry.retireFor('evicted');
   return true;
 }

@@ -1,4 +1,4 @@
-import { Link, List } from '../../core/list.js';
+import { Link, List } from '../../core/support/list.js';
 import { type Ranking, UNRANKED } from '../../release/eviction/ranking.js';
 import type { Entry } from './entry.js';
 
@@ -153,7 +153,7 @@ export class Room<K, T> {
       if (victim === undefined || (victim.idle && victim !== spared)) break;
       victim = undefined;
     }
-    victim?.leave('evicted');
+    victim?.retireFor('evicted');
     if (spared?.idle && spared.id === UNRANKED) this.ranking.add(spared);
     return victim;
   }

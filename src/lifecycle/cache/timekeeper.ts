@@ -1,7 +1,7 @@
-import type { Clock } from '../../core/clock.js';
-import { type Deadline, Deadlines, type Expiring } from '../../core/deadlines.js';
-import type { Link } from '../../core/list.js';
-import { invalid } from '../../core/options.js';
+import type { Link } from '../../core/support/list.js';
+import { invalid } from '../../core/support/options.js';
+import type { Clock } from '../../core/time/clock.js';
+import { type Deadline, Deadlines, type Expiring } from '../../core/time/deadlines.js';
 import type { Entry } from './entry.js';
 import type { CacheTimes } from './options.js';
 
@@ -21,8 +21,8 @@ export class Age<K, T> implements Expiring {
 
   /** Makes the entry leave if its time is up. A use asks too, since a busy event loop runs timers late. */
   expire(now = this.entry.settings.context.clock.now()): void {
-    if (this.expiry !== undefined && now >= this.expiry.at) this.entry.leave('expired');
-    else if (this.idleEnd !== undefined && now >= this.idleEnd.at) this.entry.leave('idle');
+    if (this.expiry !== undefined && now >= this.expiry.at) this.entry.retireFor('expired');
+    else if (this.idleEnd !== undefined && now >= this.idleEnd.at) this.entry.retireFor('idle');
   }
 }
 
@@ -81,7 +81,7 @@ export class Timekeeper<K, T> {
 
   /** Drops the timers, once every entry has left. */
   rest(): void {
-    this.#expiries.rest();
-    this.#idleEnds.rest();
+    this.#expiries.stopWhenIdle();
+    this.#idleEnds.stopWhenIdle();
   }
 }

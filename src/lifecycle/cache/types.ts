@@ -1,5 +1,5 @@
-import type { Observable } from '../../core/events.js';
-import type { OpenContext } from '../../core/opener.js';
+import type { OpenContext } from '../../core/recipes/opener.js';
+import type { Observable } from '../../core/support/events.js';
 import type { AcquireOptions, CloseOptions, Handle, Resource, Source } from '../../core/types.js';
 
 /**

@@ -1,11 +1,11 @@
-import { after, DONE, isThenable } from '../../core/async.js';
-import { type Borrowed, concludeLater, rethrow } from '../../core/borrow.js';
-import { EndedHandle } from '../../core/handle.js';
-import type { SharedValue } from '../../core/shared.js';
+import { EndedHandle } from '../../core/handles/base-handle.js';
+import { finishUseLater, releaseAndThrow, type UsableHandle } from '../../core/handles/use.js';
+import type { SharedValue } from '../../core/strategies/shared-value.js';
+import { after, DONE, isThenable } from '../../core/support/async.js';
 import type { Handle } from '../../core/types.js';
 
 /** Stands for the handle of a pinned value. A real one is a third of the cost of a hit, so it is made on first need. */
-class Visit<T> implements Borrowed<T> {
+class Visit<T> implements UsableHandle<T> {
   /** Until the pin is given back or traded. */
   private pinned: SharedValue<T, string> | undefined;
   private made: Handle<T> | undefined = undefined;
@@ -24,7 +24,7 @@ class Visit<T> implements Borrowed<T> {
 
   release(): Promise<void> {
     const { pinned } = this;
-    if (pinned === undefined || pinned.left !== undefined) return this.real().release();
+    if (pinned === undefined || pinned.retiredFor !== undefined) return this.real().release();
     this.pinned = undefined;
     pinned.unpin();
     return DONE;
@@ -42,7 +42,7 @@ class Visit<T> implements Borrowed<T> {
   lostLease(): undefined {}
 
   private real(): Handle<T> {
-    this.made ??= this.pinned?.tradePin() ?? new EndedHandle();
+    this.made ??= this.pinned?.pinToHandle() ?? new EndedHandle();
     this.pinned = undefined;
     return this.made;
   }
@@ -57,10 +57,10 @@ export function visit<T, R>(
   const handle = new Visit(pinned);
   try {
     const started = work(value, handle);
-    if (isThenable(started)) return concludeLater(handle, started);
+    if (isThenable(started)) return finishUseLater(handle, started);
     const released = handle.release();
     return released === DONE ? Promise.resolve(started) : after(released, started);
   } catch (error) {
-    return rethrow(handle, error);
+    return releaseAndThrow(handle, error);
   }
 }

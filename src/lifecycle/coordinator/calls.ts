@@ -1,7 +1,7 @@
 import type { Context } from '../../core/context.js';
-import type { Deadlines } from '../../core/deadlines.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { Link, List } from '../../core/list.js';
+import { Link, List } from '../../core/support/list.js';
+import type { Deadlines } from '../../core/time/deadlines.js';
 import type { LogCall } from './log.js';
 
 /** The wait for a connection ends before the call does, so that the error is the pool's, which says why. */

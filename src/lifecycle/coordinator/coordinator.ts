@@ -1,9 +1,8 @@
-import { ignore } from '../../core/async.js';
-import { Component } from '../../core/component.js';
 import { Context, commonRules } from '../../core/context.js';
-import { Errands } from '../../core/errands.js';
 import type { LeaseholdError } from '../../core/errors.js';
-import { Link, List } from '../../core/list.js';
+import { Component } from '../../core/strategies/component.js';
+import { ignore } from '../../core/support/async.js';
+import { Link, List } from '../../core/support/list.js';
 import {
   checkArgument,
   checkOptions,
@@ -14,8 +13,10 @@ import {
   type Rules,
   required,
   shaped,
-} from '../../core/options.js';
+} from '../../core/support/options.js';
 import type { AcquireOptions } from '../../core/types.js';
+import { callerBounds } from '../../core/waiting/acquire-context.js';
+import { WaitGroup, waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 import { Calls } from './calls.js';
 import { blame } from './errors.js';
 import { coordinatorKey, parseId, type TransactionId } from './ids.js';
@@ -73,7 +74,7 @@ class TwoPhaseCoordinator extends Component {
   readonly #recovers: boolean;
   /** Not a Set, which under this much churn keeps old members alive through several collections. */
   readonly #runs = new List<Run<unknown>>();
-  readonly #errands = new Errands(this.context, Infinity);
+  readonly #waits = new WaitGroup();
 
   constructor(context: Context, options: api.CoordinatorOptions) {
     super(context);
@@ -210,7 +211,7 @@ class TwoPhaseCoordinator extends Component {
   protected stop(reason: LeaseholdError): void {
     const { journal, recovery } = this.#services;
     recovery.stop(reason);
-    this.#errands.rejectAll(reason);
+    this.#waits.rejectAll(reason);
     for (const run of this.#runs.toArray()) if (!run.holding) run.abort(reason);
     this.track(recovery.current?.then(() => journal.flush()));
     this.track(journal.flush());
@@ -252,7 +253,10 @@ class TwoPhaseCoordinator extends Component {
       this.track(running.catch(ignore));
       return running;
     };
-    return this.refuse(options) ?? this.#errands.wait(method, options, tracked);
+    return (
+      this.rejectionFor(options) ??
+      waitOrAbort(tracked(), { ...callerBounds(this.context, method, options, Infinity), group: this.#waits })
+    );
   }
 }
 

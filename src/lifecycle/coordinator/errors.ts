@@ -1,5 +1,5 @@
 import { type ErrorCode, LeaseholdError } from '../../core/errors.js';
-import { describe } from '../../core/redact.js';
+import { describe } from '../../core/support/redact.js';
 
 const VERDICTS = {
   TX_ABORTED: 'was aborted',

@@ -1,10 +1,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { DONE, detached, ignore } from '../../core/async.js';
-import { Backoff } from '../../core/backoff.js';
-import { Alarm } from '../../core/clock.js';
 import type { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { Link, List } from '../../core/list.js';
+import { DONE, ignore } from '../../core/support/async.js';
+import { detached } from '../../core/support/detached.js';
+import { Link, List } from '../../core/support/list.js';
+import { Backoff } from '../../core/time/backoff.js';
+import { Alarm } from '../../core/time/clock.js';
 import type { Calls } from './calls.js';
 import { blame } from './errors.js';
 import { logKey, type TransactionId } from './ids.js';

@@ -1,10 +1,10 @@
-import { guarded, ignore } from '../../core/async.js';
 import { LeaseholdError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handle.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { guarded, ignore } from '../../core/support/async.js';
+import type { Offer } from '../pool/offer.js';
 import type { Calls } from './calls.js';
 import type { Party } from './journal.js';
 import type { Member } from './member.js';
-import type { Offer } from './offer.js';
 import { type Branch, type Decision, defies, type Outcome } from './participant.js';
 
 /** One branch of a running transaction, with the handle that it runs on. */

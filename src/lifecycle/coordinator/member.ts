@@ -1,14 +1,15 @@
-import { adopt } from '../../core/adopt.js';
-import type { Inner } from '../../core/component.js';
 import type { Context } from '../../core/context.js';
-import { checkArgument, shaped } from '../../core/options.js';
-import { resource } from '../../core/recipe.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import { resource } from '../../core/recipes/recipe.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import { checkArgument, shaped } from '../../core/support/options.js';
 import type { Resource } from '../../core/types.js';
 import { pool } from '../pool/index.js';
+import { poolsIn } from '../pool/pool.js';
+import { PriorityAccess } from '../pool/priority-access.js';
 import type { Calls } from './calls.js';
 import { participantKey } from './ids.js';
 import { type Decision, type Outcome, outcomeOf, type Participant } from './participant.js';
-import { Priority, poolOf } from './priority.js';
 
 /** A place in the one order in which every coordinator of this process takes values. Participants on one pool share it. */
 export interface Rank {
@@ -28,11 +29,11 @@ export class Member {
   readonly label: string;
   readonly key: string;
   readonly participant: Participant<unknown>;
-  readonly source: Inner<unknown>;
+  readonly source: InnerResource<unknown>;
   /** Lends the values for `call`. */
-  readonly finishOn: Inner<unknown>;
+  readonly finishOn: InnerResource<unknown>;
   readonly rank: Rank;
-  readonly priority: Priority<unknown>;
+  readonly priority: PriorityAccess<unknown>;
   readonly #context: Context;
 
   constructor(context: Context, name: string, participant: Participant<unknown>) {
@@ -44,8 +45,8 @@ export class Member {
     this.source = adopt(participant.resource, context);
     this.#context = context;
     this.finishOn = participant.finishOn ? adopt(participant.finishOn, context) : this.source;
-    this.priority = new Priority(this.finishOn);
-    const bound = poolOf(this.source) ?? participant.resource;
+    this.priority = new PriorityAccess(this.finishOn);
+    const bound = poolsIn(this.source).at(-1) ?? participant.resource;
     this.rank = ranks.get(bound) ?? { order: ranked++ };
     ranks.set(bound, this.rank);
   }

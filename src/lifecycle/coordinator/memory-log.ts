@@ -1,6 +1,6 @@
-import { type Clock, systemClock } from '../../core/clock.js';
 import { commonRules } from '../../core/context.js';
-import { checkOptions } from '../../core/options.js';
+import { checkOptions } from '../../core/support/options.js';
+import { type Clock, systemClock } from '../../core/time/clock.js';
 import type { LogRecord, TransactionLog } from './log.js';
 import type { Decision } from './participant.js';
 

@@ -1,7 +1,7 @@
-import { guarded, ignore } from '../../core/async.js';
 import type { Context } from '../../core/context.js';
-import { Events } from '../../core/events.js';
-import { checkArgument, is } from '../../core/options.js';
+import { guarded, ignore } from '../../core/support/async.js';
+import { Events } from '../../core/support/events.js';
+import { checkArgument, is } from '../../core/support/options.js';
 import type { Decision } from './participant.js';
 import type { CoordinatorEvents, CoordinatorStats, TransactionInterceptor, TransactionStep } from './types.js';
 

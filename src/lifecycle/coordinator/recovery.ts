@@ -1,9 +1,10 @@
-import { detached, ignore } from '../../core/async.js';
-import { Backoff } from '../../core/backoff.js';
-import { Alarm } from '../../core/clock.js';
 import type { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { describe } from '../../core/redact.js';
+import { ignore } from '../../core/support/async.js';
+import { detached } from '../../core/support/detached.js';
+import { describe } from '../../core/support/redact.js';
+import { Backoff } from '../../core/time/backoff.js';
+import { Alarm } from '../../core/time/clock.js';
 import { Calls } from './calls.js';
 import type { TransactionId } from './ids.js';
 import { recordOf } from './journal.js';

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../core/errors.js';
-import { describe } from '../../core/redact.js';
+import { describe } from '../../core/support/redact.js';
 import type { Calls } from './calls.js';
 import { branchId, parseId, participantKey, type TransactionId, transactionOf } from './ids.js';
 import { type Journal, type Party, partiesOf } from './journal.js';

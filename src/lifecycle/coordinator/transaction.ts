@@ -1,8 +1,9 @@
-import { ignore } from '../../core/async.js';
-import { type AbortListener, Attempt, listen, unlisten } from '../../core/attempt.js';
 import type { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
+import { ignore } from '../../core/support/async.js';
 import type { Handle } from '../../core/types.js';
+import { type AbortListener, listen, unlisten } from '../../core/waiting/abort.js';
+import { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Calls } from './calls.js';
 import { type TransactionCode, TransactionError, transactionError } from './errors.js';
 import { branchId, newId, type TransactionId } from './ids.js';
@@ -38,7 +39,7 @@ export class Run<R> implements AbortListener {
   readonly #names: readonly string[];
   readonly #legs: Leg[] = [];
   /** Holds the abort, and passes it to the acquire in progress. */
-  readonly #attempt: Attempt;
+  readonly #request: AcquireContext;
   #doing = 'opening the log';
   #sealed = false;
   #working = false;
@@ -51,7 +52,7 @@ export class Run<R> implements AbortListener {
     this.#services = services;
     this.#members = members;
     this.#names = members.map((member) => member.name);
-    this.#attempt = new Attempt(services.context, undefined, false);
+    this.#request = new AcquireContext(services.context, undefined, false);
   }
 
   async start(work: Work<R>, timeoutMs: number, signal: AbortSignal | undefined): Promise<R> {
@@ -74,8 +75,8 @@ export class Run<R> implements AbortListener {
   }
 
   abort(reason: unknown): void {
-    if (this.#sealed || this.#attempt.aborted) return;
-    this.#attempt.abort(reason);
+    if (this.#sealed || this.#request.aborted) return;
+    this.#request.abort(reason);
     this.#interrupt(reason);
     if (this.#view) View.abort(this.#view, reason);
   }
@@ -98,7 +99,7 @@ export class Run<R> implements AbortListener {
         result = await this.#step('work', () => this.#race(() => this.#work(work)));
         checkTime();
         alone = this.id.lone && this.#legs[0]?.branch?.commit ? this.#legs[0] : undefined;
-        if (alone) alone.handle.poll();
+        if (alone) alone.handle.checkExpiry();
         else {
           const probe = journal.probe(id);
           if (probe !== undefined) await this.#awaitLog(probe);
@@ -106,7 +107,7 @@ export class Run<R> implements AbortListener {
           monitor.events.emit('prepared', { id });
           checkTime();
         }
-        if (this.#attempt.aborted) throw this.#attempt.reason;
+        if (this.#request.aborted) throw this.#request.reason;
         this.#sealed = true;
       } catch (error) {
         this.#sealed = true;
@@ -131,16 +132,16 @@ export class Run<R> implements AbortListener {
       for (const [index, member] of members.entries()) {
         this.#doing = `waiting for a connection of ${member.label}`;
         const more = members[index + 1]?.rank === member.rank;
-        if (more) turn ??= await member.turn.acquire(this.#attempt);
-        const handle = await member.source.acquire(this.#attempt);
-        if (this.#attempt.aborted) return void handle.release();
+        if (more) turn ??= await member.turn.acquire(this.#request);
+        const handle = await member.source.acquire(this.#request);
+        if (this.#request.aborted) return void handle.release();
         const leg = new Leg(member, branchId(this.id, member.key), handle, this.#services.calls);
         this.#legs.push(leg);
         // A branch that has voted no longer needs its connection.
         const revoke = (cause: unknown): void => {
           if (leg.state === 'active' || leg.state === 'unsure') this.fail(cause, `${member.label} was taken away`);
         };
-        handle.follower = { revoke, retire: ignore };
+        handle.listener = { usesValue: true, revoke, retire: ignore };
         if (more) continue;
         void turn?.release();
         turn = undefined;
@@ -281,7 +282,7 @@ export class Run<R> implements AbortListener {
   }
 
   #race<V>(start: () => Promise<V>): Promise<V> {
-    if (this.#attempt.aborted) return Promise.reject(this.#attempt.reason);
+    if (this.#request.aborted) return Promise.reject(this.#request.reason);
     return new Promise((resolve, reject) => {
       this.#interrupt = reject;
       start().then(resolve, reject);

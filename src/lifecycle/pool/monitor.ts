@@ -1,9 +1,8 @@
 import type { Context } from '../../core/context.js';
 import { LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
-import { Events } from '../../core/events.js';
-import type { BaseHandle } from '../../core/handle.js';
-import { describe } from '../../core/redact.js';
-import type { Waiter } from '../../core/wait-queue.js';
+import { Events } from '../../core/support/events.js';
+import type { List } from '../../core/support/list.js';
+import { describe } from '../../core/support/redact.js';
 import type { Entry } from './entry.js';
 import { CLOSE_REASONS, type PoolCloseReason, type PoolEvents, type PoolStats } from './types.js';
 
@@ -11,14 +10,14 @@ export type Counts = Omit<PoolStats, 'totals' | 'waitMs' | 'closedBy'>;
 
 const age = (ms: number): string => (ms < 10_000 ? `${Math.round(ms)} ms` : `${Math.round(ms / 1000)} s`);
 
-function tally({ held, idle, opening, checking, closing, waiting }: Counts): string {
+function describeCounts({ held, idle, opening, checking, closing, waiting }: Counts): string {
   const busy = (checking > 0 ? `${checking} being checked, ` : '') + (closing > 0 ? `${closing} closing, ` : '');
   return `${held} held, ${idle} idle, ${opening} opening, ${busy}${waiting} waiting`;
 }
 
-const stackOf = <T>(entry: Entry<T>): string | undefined => entry.origin?.stack?.replace(/^.*\n/, '');
+const stackOf = <T>(entry: Entry<T>): string | undefined => entry.acquireStack?.stack?.replace(/^.*\n/, '');
 
-function whereabouts<T>(entry: Entry<T>): string {
+function whereAcquired<T>(entry: Entry<T>): string {
   const stack = stackOf(entry);
   return stack === undefined ? 'Set leakAfterMs to see where it was acquired.' : `It was acquired\n${stack}`;
 }
@@ -88,7 +87,7 @@ export class Monitor<T> {
   leaked(entry: Entry<T>, heldMs: number): void {
     this.#totals.leaked++;
     const stack = stackOf(entry);
-    this.#context.log('warn', 'leaked', `has lent a value for ${age(heldMs)}. ${whereabouts(entry)}`, {
+    this.#context.log('warn', 'leaked', `has lent a value for ${age(heldMs)}. ${whereAcquired(entry)}`, {
       heldMs,
       stack,
     });
@@ -96,14 +95,14 @@ export class Monitor<T> {
   }
 
   forced(entry: Entry<T>, heldMs: number): void {
-    const message = `reached its close deadline and takes back a value held for ${age(heldMs)}. ${whereabouts(entry)}`;
+    const message = `reached its close deadline and takes back a value held for ${age(heldMs)}. ${whereAcquired(entry)}`;
     this.#context.log('warn', 'forced', message, { heldMs, stack: stackOf(entry) });
   }
 
   queueFull(counts: Counts, maxWaiting: number): LeaseholdError {
     this.#totals.refused++;
     const advice = 'Shed load, or raise max or maxWaiting.';
-    const message = `${this.#context.label} lets at most ${maxWaiting} wait (${tally(counts)}). ${advice}`;
+    const message = `${this.#context.label} lets at most ${maxWaiting} wait (${describeCounts(counts)}). ${advice}`;
     return new LeaseholdError('QUEUE_FULL', message);
   }
 
@@ -111,13 +110,12 @@ export class Monitor<T> {
     return this.#timeout(`did not open its minimum of ${counts.min} within ${timeoutMs} ms`, counts, failure, '');
   }
 
-  /** `oldest` and `newest` are the ends of the list of loans. */
+  /** The last argument is the list of held entries. */
   timedOut(
-    waiter: Waiter<BaseHandle<T>>,
+    waiter: { since: number; timeoutMs: number },
     counts: Counts,
     failure: unknown,
-    oldest?: Entry<T>,
-    newest?: Entry<T>,
+    { first: oldest, last: newest }: List<Entry<T>>,
   ): LeaseholdError {
     const now = this.#context.clock.now();
     const { released } = this.#totals;
@@ -127,7 +125,7 @@ export class Monitor<T> {
     if (oldest !== undefined && newest !== undefined && counts.held >= counts.max) {
       const stuck = newest.usedAt <= waiter.since && counts.waiting + this.#stall.timeouts >= counts.held;
       if (stuck) hint = ' None came back meanwhile: if each holder is waiting for a second one, that is a deadlock.';
-      hint += ` The oldest has been held for ${age(now - oldest.usedAt)}. ${whereabouts(oldest)}`;
+      hint += ` The oldest has been held for ${age(now - oldest.usedAt)}. ${whereAcquired(oldest)}`;
     }
     const error = this.#timeout(`gave no value within ${waiter.timeoutMs} ms`, counts, failure, hint);
     this.#totals.timedOut++;
@@ -138,6 +136,6 @@ export class Monitor<T> {
   #timeout(what: string, counts: Counts, failure: unknown, hint: string): LeaseholdError {
     const cause = rootCause(failure);
     const why = failure === undefined ? '' : ` The last open failed: ${describe(cause)}`;
-    return timeoutError(`${this.#context.label} ${what} (${tally(counts)}).${why}${hint}`, cause);
+    return timeoutError(`${this.#context.label} ${what} (${describeCounts(counts)}).${why}${hint}`, cause);
   }
 }

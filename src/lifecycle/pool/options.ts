@@ -1,5 +1,5 @@
 import { type CommonOptions, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../../core/context.js';
-import { invalid, is, orInfinity, type Rules, wholeNumber } from '../../core/options.js';
+import { invalid, is, orInfinity, type Rules, wholeNumber } from '../../core/support/options.js';
 import { type EvictionPolicy, lru } from '../../release/eviction/index.js';
 import { evictionRule } from '../../release/eviction/ranking.js';
 

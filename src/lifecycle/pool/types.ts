@@ -1,4 +1,4 @@
-import type { Observable } from '../../core/events.js';
+import type { Observable } from '../../core/support/events.js';
 import type { AcquireOptions, Resource } from '../../core/types.js';
 import type { PoolSize } from './options.js';
 

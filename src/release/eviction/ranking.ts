@@ -1,7 +1,7 @@
-import { ignore, isThenable } from '../../core/async.js';
 import type { Context } from '../../core/context.js';
-import { shaped, show } from '../../core/options.js';
-import { describe } from '../../core/redact.js';
+import { ignore, isThenable } from '../../core/support/async.js';
+import { shaped, show } from '../../core/support/options.js';
+import { describe } from '../../core/support/redact.js';
 import { lru } from './lru.js';
 import type { EvictionEntry, EvictionPolicy, Evictor } from './policy.js';
 

@@ -1,9 +1,9 @@
-import { detached } from '../../core/async.js';
 import type { Context } from '../../core/context.js';
 import type { LeaseholdError } from '../../core/errors.js';
-import { Events } from '../../core/events.js';
-import { type Link, List } from '../../core/list.js';
-import { Lane } from './lane.js';
+import { detached } from '../../core/support/detached.js';
+import { Events } from '../../core/support/events.js';
+import { type Link, List } from '../../core/support/list.js';
+import { Semaphore } from '../../core/waiting/semaphore.js';
 import { type Parting, Retries } from './retries.js';
 import type { Claim } from './store.js';
 import { StoreUser, type StoreUserOptions } from './store-user.js';
@@ -56,9 +56,9 @@ export class Desk extends StoreUser {
   };
   readonly claimants = new List<Claimant>();
   /** For waiters' calls that may well end a wait: a first claim, one after an announcement, and leaving the line. */
-  readonly express = new Lane(32);
+  readonly express = new Semaphore(32);
   /** For their other calls. Holders use neither lane, so no more than both widths are ever ahead of them. */
-  readonly routine = new Lane(4);
+  readonly routine = new Semaphore(4);
   /** Claims of which a request got no answer, and so may yet arrive. */
   readonly unanswered = new WeakSet<Claim>();
   readonly #backlogs = new Map<string, Backlog>();

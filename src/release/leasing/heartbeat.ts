@@ -1,7 +1,7 @@
-import { detached } from '../../core/async.js';
-import { Backoff } from '../../core/backoff.js';
 import type { Context } from '../../core/context.js';
-import type { Deadline, Expiring } from '../../core/deadlines.js';
+import { detached } from '../../core/support/detached.js';
+import { Backoff } from '../../core/time/backoff.js';
+import type { Deadline, Expiring } from '../../core/time/deadlines.js';
 
 /** Something that keeps asking a store: a waiter, a holder, a registration or a watch. */
 export interface Beating {

@@ -1,10 +1,10 @@
-import { DONE } from '../../core/async.js';
-import type { Deadline, Expiring } from '../../core/deadlines.js';
 import { LeaseholdError, rootCause } from '../../core/errors.js';
-import { BaseHandle } from '../../core/handle.js';
-import { Link } from '../../core/list.js';
-import type { Lock } from '../../core/overrun.js';
-import { describe } from '../../core/redact.js';
+import { BaseHandle } from '../../core/handles/base-handle.js';
+import type { Lock } from '../../core/handles/late-work.js';
+import { DONE } from '../../core/support/async.js';
+import { Link } from '../../core/support/list.js';
+import { describe } from '../../core/support/redact.js';
+import type { Deadline, Expiring } from '../../core/time/deadlines.js';
 import type { Claimant, Counter } from './desk.js';
 import { type Beating, Heartbeat } from './heartbeat.js';
 import type { Claim } from './store.js';
@@ -50,13 +50,13 @@ export class Holder extends BaseHandle<Grant> implements Claimant, Beating, Expi
     const { desk } = this.counter;
     const { clock, hookTimeoutMs } = desk.context;
     const sentAt = clock.now();
-    this.poll();
+    this.checkExpiry();
     if (this.heartbeat.stopped) return Infinity;
     this.deadline ??= desk.context.background.add(this.trustedUntil, this);
     const timeoutMs = Math.min(Math.max((this.trustedUntil - sentAt) / 2, SHORTEST_TRY_MS), hookTimeoutMs);
     const standing = await desk.call((store, call) => store.claim({ ...this.claim, mode: 'renew' }, call), timeoutMs);
     // A loss is final, so an answer that comes after the deadline must not move it.
-    this.poll();
+    this.checkExpiry();
     if (this.heartbeat.stopped) return Infinity;
     this.failure = undefined;
     if (standing.state === 'held' && standing.token === this.grant.token) {
@@ -71,11 +71,11 @@ export class Holder extends BaseHandle<Grant> implements Claimant, Beating, Expi
   }
 
   expire(): void {
-    this.poll();
+    this.checkExpiry();
     if (!this.heartbeat.stopped) this.deadline = this.counter.desk.context.background.add(this.trustedUntil, this);
   }
 
-  override poll(): void {
+  override checkExpiry(): void {
     if (this.ended || this.counter.desk.context.clock.now() < this.trustedUntil) return;
     const late = `it was not renewed in time (ttlMs is ${this.claim.ttlMs}).`;
     if (this.failure !== undefined) this.lose(`${late} Last failure: ${describe(this.failure)}`);
@@ -86,16 +86,16 @@ export class Holder extends BaseHandle<Grant> implements Claimant, Beating, Expi
     return [this];
   }
 
-  get overrun(): boolean {
+  get hasLateWork(): boolean {
     return this.overruns > 0;
   }
 
-  overrunBegan(reason: LeaseholdError): void {
+  lateWorkBegan(reason: LeaseholdError): void {
     this.overruns++;
     this.takenFor = reason;
   }
 
-  overrunEnded(): void {
+  lateWorkEnded(): void {
     if (--this.overruns > 0 || !this.withheld) return;
     this.withheld = false;
     void this.counter.desk.vacate(this.claim, true);
@@ -116,26 +116,26 @@ export class Holder extends BaseHandle<Grant> implements Claimant, Beating, Expi
   }
 
   protected override read(): Grant {
-    this.poll();
-    if (this.lost !== undefined) throw this.lost;
+    this.checkExpiry();
+    if (this.revokedBy !== undefined) throw this.revokedBy;
     return this.grant;
   }
 
-  protected giveBack(): Promise<void> {
-    this.withheld = this.overrun;
+  protected returnValue(): Promise<void> {
+    this.withheld = this.hasLateWork;
     const ending = this.withheld ? DONE : this.counter.desk.vacate(this.claim, true);
     this.cease(this.withheld ? this.takenFor : undefined, ending);
     return ending;
   }
 
   private lose(why: string): void {
-    if (this.lost?.code === 'LEASE_LOST') return;
+    if (this.revokedBy?.code === 'LEASE_LOST') return;
     const { context } = this.counter.desk;
     const { key } = this.grant;
     const message = `lost its lease on ${JSON.stringify(key)}: ${why}`;
     const error = new LeaseholdError('LEASE_LOST', `${context.label} ${message}`, { cause: this.failure });
     // Work that went on after a forced close has now outlived the lease too, and `use` must say so.
-    if (this.lost !== undefined) this.lost = error;
+    if (this.revokedBy !== undefined) this.revokedBy = error;
     else {
       this.cease(error);
       context.log('warn', 'lease-lost', message, { key, err: this.failure });
@@ -150,7 +150,7 @@ export class Holder extends BaseHandle<Grant> implements Claimant, Beating, Expi
     if (this.deadline !== undefined) context.background.cancel(this.deadline);
     counts.held--;
     counts.totals[error === undefined ? 'released' : 'lost']++;
-    if (error !== undefined) this.takeAway(error);
+    if (error !== undefined) this.markRevoked(error);
     this.counter.exit(this, ending);
     if (!events.active) return;
     const event = { ...this.grant, heldMs: context.clock.now() - this.since };

@@ -1,12 +1,12 @@
-import { adopt } from '../../core/adopt.js';
-import type { Agent, Direct, Inner } from '../../core/component.js';
 import { type CommonOptions, Context, commonRules } from '../../core/context.js';
-import type { Deadline, Expiring } from '../../core/deadlines.js';
 import { LeaseholdError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handle.js';
-import { is, type Rules, required } from '../../core/options.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import type { HandleWrapper, InnerResource, WrappingQueue } from '../../core/strategies/strategy.js';
+import { Wrapper, WrapperHandle } from '../../core/strategies/wrapper.js';
+import { is, type Rules, required } from '../../core/support/options.js';
+import type { Deadline, Expiring } from '../../core/time/deadlines.js';
 import type { AcquireOptions, Handle, Resource, Source } from '../../core/types.js';
-import { Wrapper, WrapperHandle } from '../../core/wrapper.js';
 
 /** Options of `leased`. */
 export interface LeasedOptions extends CommonOptions {
@@ -54,13 +54,13 @@ class Lease<T> extends WrapperHandle<T> implements LeasedHandle<T>, Expiring {
   }
 
   expire(): void {
-    this.poll();
+    this.checkExpiry();
     if (!this.ended) this.deadline = this.lessor.context.background.add(this.expiresAt, this);
   }
 
-  override poll(): void {
+  override checkExpiry(): void {
     if (this.lessor.context.clock.now() >= this.expiresAt) this.lapse();
-    else this.inner.poll();
+    else this.inner.checkExpiry();
   }
 
   protected override read(): T {
@@ -70,9 +70,9 @@ class Lease<T> extends WrapperHandle<T> implements LeasedHandle<T>, Expiring {
     return this.inner.value;
   }
 
-  protected override passBack(fit: boolean, cause: unknown): Promise<void> {
+  protected override returnToSource(reusable: boolean, cause: unknown): Promise<void> {
     this.lessor.context.background.cancel(this.deadline);
-    return super.passBack(fit, cause);
+    return super.returnToSource(reusable, cause);
   }
 
   /** Discards rather than releases, since the holder may have kept a reference to the value. */
@@ -80,7 +80,7 @@ class Lease<T> extends WrapperHandle<T> implements LeasedHandle<T>, Expiring {
     const { context, ttlMs } = this.lessor;
     const message = `took back a value whose lease was not renewed for ${ttlMs} ms. Release it sooner, call renew(), or raise ttlMs.`;
     const error = new LeaseholdError('LEASE_LOST', `${context.label} ${message}`);
-    if (this.ended || this.lost !== undefined) return error;
+    if (this.ended || this.revokedBy !== undefined) return error;
     this.lessor.expired++;
     this.revoke(error);
     context.log('warn', 'lease-expired', message, { ttlMs });
@@ -88,39 +88,39 @@ class Lease<T> extends WrapperHandle<T> implements LeasedHandle<T>, Expiring {
   }
 }
 
-class Lessor<T> extends Wrapper<T, Lease<T>> implements Leased<T>, Agent<T> {
+class Lessor<T> extends Wrapper<T, Lease<T>> implements Leased<T>, HandleWrapper<T> {
   readonly ttlMs: number;
   readonly renewOnUse: boolean;
   expired = 0;
-  readonly #source: Inner<T>;
-  readonly #direct: Direct<T> | undefined;
+  readonly #source: InnerResource<T>;
+  readonly #queue: WrappingQueue<T> | undefined;
   readonly #lease = (inner: BaseHandle<T>): Lease<T> => new Lease(this, inner, this.context.clock.now());
 
-  constructor(context: Context, source: Inner<T>, options: LeasedOptions) {
+  constructor(context: Context, source: InnerResource<T>, options: LeasedOptions) {
     super(context, [source]);
     this.#source = source;
-    const direct = 'acquireFor' in source ? (source as unknown as Direct<T>) : undefined;
-    this.#direct = direct?.context.clock === context.clock ? direct : undefined;
+    // Its `now` starts our leases, so it must come from our clock.
+    this.#queue = source.wrappingQueue?.clock === context.clock ? source.wrappingQueue : undefined;
     this.ttlMs = options.ttlMs;
     this.renewOnUse = options.renewOnUse ?? true;
   }
 
   acquire(options?: AcquireOptions): Promise<Lease<T>> {
-    const refusal = this.refuse(options);
+    const refusal = this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
-    if (this.#direct === undefined) return this.pass(this.#source, options, this.#lease);
-    return this.#direct.acquireFor(this, options) as Promise<Lease<T>>;
+    if (this.#queue === undefined) return this.forward(this.#source, options, this.#lease);
+    return this.#queue.acquireWrapped(this, options) as Promise<Lease<T>>;
   }
 
   wrap(inner: BaseHandle<T>, now: number): Lease<T> {
     const lease = new Lease(this, inner, now);
-    lease.begin();
+    lease.attach();
     return lease;
   }
 
-  override interrupt(reason: unknown): void {
-    this.#direct?.dismiss(this, reason);
-    super.interrupt(reason);
+  override rejectWaiters(reason: unknown): void {
+    this.#queue?.rejectWaitersOf(this, reason);
+    super.rejectWaiters(reason);
   }
 
   stats(): { held: number; expired: number } {

@@ -1,7 +1,7 @@
-import { Strategy } from '../../core/component.js';
 import { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
-import { checkOptions, is, type Rules, required, wholeNumber } from '../../core/options.js';
+import { Strategy } from '../../core/strategies/strategy.js';
+import { checkOptions, is, type Rules, required, wholeNumber } from '../../core/support/options.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { type Claimant, type Counter, Desk, stopAll } from './desk.js';
 import type { Holder } from './holder.js';
@@ -46,7 +46,7 @@ class LeaseOfKey extends Strategy<Grant, Holder> implements Lease, Counter {
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    return this.refuse(options) ?? this.desk.ready(options);
+    return this.rejectionFor(options) ?? this.desk.ready(options);
   }
 
   override closedError(): LeaseholdError {
@@ -65,7 +65,7 @@ class LeaseOfKey extends Strategy<Grant, Holder> implements Lease, Counter {
     this.#claimants--;
     this.desk.claimants.remove(claimant.link);
     this.track(ending);
-    this.desk.settle();
+    this.desk.checkDrained();
   }
 
   vacating(ending: Promise<unknown>): void {
@@ -73,7 +73,7 @@ class LeaseOfKey extends Strategy<Grant, Holder> implements Lease, Counter {
     this.desk.track(ending);
     void ending.then(() => {
       this.#vacating--;
-      this.settle();
+      this.checkDrained();
     });
   }
 
@@ -96,7 +96,7 @@ class LeaseOfKey extends Strategy<Grant, Holder> implements Lease, Counter {
   }
 
   #apply(mode: Claim['mode'], options: AcquireOptions | undefined): Promise<Holder | undefined> {
-    const refusal = this.desk.closed ? Promise.reject(this.desk.closedError()) : this.refuse(options);
+    const refusal = this.desk.closed ? Promise.reject(this.desk.closedError()) : this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
     const { key, permits, ttlMs, waitingTtlMs } = this.#terms;
     return new LeaseWaiter(this, { key, id: this.desk.newId(), permits, mode, ttlMs, waitingTtlMs }, options).outcome;

@@ -1,7 +1,7 @@
-import { DONE } from '../../core/async.js';
-import { type Clock, systemClock } from '../../core/clock.js';
 import { commonRules } from '../../core/context.js';
-import { checkOptions } from '../../core/options.js';
+import { DONE } from '../../core/support/async.js';
+import { checkOptions } from '../../core/support/options.js';
+import { type Clock, systemClock } from '../../core/time/clock.js';
 import type { Claim, Standing, Store, StoreRecord } from './store.js';
 
 interface Place {

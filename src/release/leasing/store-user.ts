@@ -1,14 +1,15 @@
-import { detached, guarded, ignore } from '../../core/async.js';
-import { Attempt } from '../../core/attempt.js';
-import { Component } from '../../core/component.js';
 import { type CommonOptions, type Context, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../../core/context.js';
-import type { Deadline } from '../../core/deadlines.js';
 import { isPermanent, LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
-import { Link, List } from '../../core/list.js';
-import { is, type Rules, shaped } from '../../core/options.js';
-import { describe } from '../../core/redact.js';
+import { Component } from '../../core/strategies/component.js';
+import { guarded, ignore } from '../../core/support/async.js';
+import { detached } from '../../core/support/detached.js';
+import { Link, List } from '../../core/support/list.js';
+import { is, type Rules, shaped } from '../../core/support/options.js';
+import { describe } from '../../core/support/redact.js';
+import type { Deadline } from '../../core/time/deadlines.js';
 import type { AcquireOptions } from '../../core/types.js';
-import { WaitQueue } from '../../core/wait-queue.js';
+import { AcquireContext } from '../../core/waiting/acquire-context.js';
+import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { Heartbeat } from './heartbeat.js';
 import { memoryStore } from './memory-store.js';
 import type { Store } from './store.js';
@@ -52,7 +53,7 @@ export function isRefusal(error: unknown): boolean {
 }
 
 /** The options of one call to a store. Only a user's own store pays for a signal. */
-class Call extends Attempt {
+class Call extends AcquireContext {
   #controller: AbortController | undefined;
 
   get signal(): AbortSignal {
@@ -157,7 +158,7 @@ export abstract class StoreUser extends Component {
 
   /** Repeats a call until it is answered or refused, or the caller gives up. */
   ask<V>(request: Request<V>, options: AcquireOptions | undefined): Promise<V> {
-    const refusal = this.refuse(options);
+    const refusal = this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
     const end = (error?: unknown): void => {
       void heartbeat.stop();
@@ -166,7 +167,7 @@ export abstract class StoreUser extends Component {
     };
     const caller = new WaitQueue<V>(this.context, this.acquireTimeoutMs, {
       timedOut: ({ timeoutMs }) => this.timeout(`got no answer from its store within ${timeoutMs} ms.`),
-      left: () => end(),
+      gaveUp: () => end(),
     });
     const heartbeat = new Heartbeat(this.context, {
       beat: async () => {
@@ -245,9 +246,9 @@ export abstract class StoreUser extends Component {
   }
 
   #rest(): void {
-    this.settle();
+    this.checkDrained();
     // A handle that was taken away may be given back long after the close.
-    this.context.rest();
+    this.context.stopWhenIdle();
   }
 
   #hear(announced: string | undefined): void {

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../core/errors.js';
-import { show } from '../../core/options.js';
+import { show } from '../../core/support/options.js';
 
 /** Escaping makes a key up to six times as long, and PostgreSQL indexes no more than about 2,700 bytes. */
 export const LONGEST_KEY = 256;

@@ -1,4 +1,4 @@
-import type { Observable } from '../../core/events.js';
+import type { Observable } from '../../core/support/events.js';
 import type { AcquireOptions, CloseOptions, Handle, Resource } from '../../core/types.js';
 
 /** What the holder of a lease gets. */

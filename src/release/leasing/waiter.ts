@@ -1,11 +1,11 @@
 import { LeaseholdError } from '../../core/errors.js';
-import { Link } from '../../core/list.js';
+import { Link } from '../../core/support/list.js';
 import type { AcquireOptions } from '../../core/types.js';
-import { type QueueOwner, type Waiter, WaitQueue } from '../../core/wait-queue.js';
+import type { Semaphore } from '../../core/waiting/semaphore.js';
+import { type QueueOwner, type Waiter, WaitQueue } from '../../core/waiting/wait-queue.js';
 import type { Applicant, Claimant, Counter } from './desk.js';
 import { type Beating, Heartbeat } from './heartbeat.js';
 import { Holder } from './holder.js';
-import type { Lane } from './lane.js';
 import type { Claim, Standing } from './store.js';
 import { isRefusal, LONGEST_PAUSE_MS, type Sleeper } from './store-user.js';
 
@@ -27,7 +27,7 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
   /** Whether its next claim may well be granted. */
   #hopeful = false;
   /** Set while it waits for room in a lane. Without a lane, it ends that wait. */
-  #turn: ((lane?: Lane) => void) | undefined;
+  #turn: ((lane?: Semaphore) => void) | undefined;
   #listening = false;
   #tooSlow: Error | undefined;
 
@@ -55,14 +55,14 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
     const { express, routine } = this.counter.desk;
     this.#hopeful = true;
     if (this.#turn === undefined) this.#heartbeat.wake();
-    else if (routine.withdraw(this.#turn)) express.enter(this.#turn);
+    else if (routine.dequeue(this.#turn)) express.enqueue(this.#turn);
   }
 
   async beat(): Promise<number> {
     const { desk } = this.counter;
     const { clock } = desk.context;
     const wanted = this.#hopeful ? desk.express : desk.routine;
-    const lane = wanted.tryEnter() ? wanted : await this.#queueFor(wanted);
+    const lane = wanted.tryAcquire() ? wanted : await this.#queueFor(wanted);
     const sentAt = clock.now();
     let standing: Standing;
     this.#turn = undefined;
@@ -75,7 +75,7 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
       if (!isRefusal(error)) desk.unanswered.add(this.#claim);
       throw error;
     } finally {
-      lane?.leave();
+      lane?.release();
     }
     return this.#heartbeat.stopped ? Infinity : this.#consider(standing, sentAt, clock.now());
   }
@@ -96,13 +96,13 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
     return error;
   }
 
-  left(): void {
+  gaveUp(): void {
     if (this.#heartbeat.stopped) return;
     const { desk } = this.counter;
     // The release follows the claim that is under way, which would otherwise take the place again behind it.
     const running = this.#heartbeat.stop();
     const turn = this.#turn;
-    if (turn !== undefined && (desk.routine.withdraw(turn) || desk.express.withdraw(turn))) turn();
+    if (turn !== undefined && (desk.routine.dequeue(turn) || desk.express.dequeue(turn))) turn();
     const vacate = (answered: boolean) => (answered ? desk.vacate(this.#claim) : desk.keepVacating(this.#claim));
     if (this.#sent) this.counter.vacating(running?.then(vacate) ?? desk.vacate(this.#claim));
     this.#end();
@@ -110,7 +110,7 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
 
   stop(reason: unknown): void {
     this.#caller.rejectAll(reason);
-    this.left();
+    this.gaveUp();
   }
 
   force(): void {}
@@ -148,10 +148,10 @@ export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, Queue
     return Infinity;
   }
 
-  #queueFor(lane: Lane): Promise<Lane | undefined> {
+  #queueFor(lane: Semaphore): Promise<Semaphore | undefined> {
     return new Promise((turn) => {
       this.#turn = turn;
-      lane.enter(turn);
+      lane.enqueue(turn);
     });
   }
 

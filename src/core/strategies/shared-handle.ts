@@ -1,0 +1,45 @@
+import { BaseHandle, type HookResult } from '../handles/base-handle.js';
+import { Link } from '../support/list.js';
+
+/** What a handle asks of the `SharedValue` that it holds. */
+export interface SharedOwner<T> {
+  readonly passive: boolean;
+  readonly value: T | undefined;
+  checkExpiry(): void;
+  resetForHolder(): HookResult | Promise<HookResult>;
+  markUnusable(cause: unknown): void;
+  returnValue(handle: SharedHandle<T>, reusable: boolean, cause: unknown): Promise<void>;
+}
+
+/** One of any number of holds on the same value. */
+export class SharedHandle<T> extends BaseHandle<T> {
+  readonly link: Link<SharedHandle<T>> = new Link(this);
+  private readonly shared: SharedOwner<T>;
+
+  constructor(shared: SharedOwner<T>, inner: BaseHandle<T>) {
+    super(inner);
+    this.shared = shared;
+  }
+
+  override reset(): HookResult | Promise<HookResult> {
+    return this.shared.resetForHolder();
+  }
+
+  override announceDiscard(cause: unknown): void {
+    if (this.ended) return;
+    this.retired = true;
+    this.shared.markUnusable(cause);
+  }
+
+  override checkExpiry(): void {
+    this.shared.checkExpiry();
+  }
+
+  protected override read(): T {
+    return this.shared.passive ? (this.shared.value as T) : super.read();
+  }
+
+  protected returnValue(reusable: boolean, cause: unknown): Promise<void> {
+    return this.shared.returnValue(this, reusable, cause);
+  }
+}

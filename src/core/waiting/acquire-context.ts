@@ -1,0 +1,64 @@
+import type { Context } from '../context.js';
+import { timeoutError } from '../errors.js';
+import { checkOptions, is, type Rules } from '../support/options.js';
+import type { AcquireOptions } from '../types.js';
+import { Abortable, type Cancellation } from './abort.js';
+import type { WaitBounds } from './wait-or-abort.js';
+
+/** The options with which one strategy acquires from another. It serves one acquire at a time. */
+export class AcquireContext extends Abortable implements AcquireOptions {
+  /** The strategy that asks. The recipe at the bottom times and reports its hooks through it. */
+  readonly requester: Context;
+  timeoutMs: number | undefined;
+  /** The caller's own timeout, for messages, if `timeoutMs` is only what is left of that. */
+  originalTimeoutMs: number | undefined = undefined;
+  /** No caller waits on this directly: it does not keep the process alive, and its timeout is the open's own deadline. */
+  readonly background: boolean;
+  /**
+   * Set before the acquire rejects, if an open is still running below. It resolves when what that open
+   * made is closed, or is abandoned. Until then the open counts towards bounds, and `close` waits for it.
+   */
+  cleanup: Promise<unknown> | undefined = undefined;
+
+  constructor(requester: Context, timeoutMs: number | undefined, background: boolean) {
+    super();
+    this.requester = requester;
+    this.timeoutMs = timeoutMs;
+    this.background = background;
+  }
+}
+
+export function cancellationOf(options: AcquireOptions | undefined): Cancellation {
+  return options instanceof AcquireContext ? options : options?.signal;
+}
+
+export function isBackground(options: AcquireOptions | undefined): boolean {
+  return options instanceof AcquireContext && options.background;
+}
+
+/** A caller's `signal` and `timeoutMs` as bounds for `waitOrAbort`. `what` names the method in the timeout's message. */
+export function callerBounds(
+  context: Context,
+  what: string,
+  options: AcquireOptions | undefined,
+  defaultTimeoutMs: number,
+): WaitBounds {
+  const ms = options?.timeoutMs ?? defaultTimeoutMs;
+  const error = (): unknown => timeoutError(`${context.label}: ${what} did not finish within ${ms} ms.`);
+  const deadlines = isBackground(options) ? context.background : context.foreground;
+  return { cancellation: cancellationOf(options), timeout: { deadlines, ms, error } };
+}
+
+export const acquireRules: Rules<AcquireOptions> = { signal: is.signal, timeoutMs: is.duration };
+
+/** A rejected promise if the options are invalid or already aborted. */
+export function rejectionForOptions(label: string, options: AcquireOptions | undefined): Promise<never> | undefined {
+  if (options === undefined) return undefined;
+  if (options instanceof AcquireContext) return options.aborted ? Promise.reject(options.reason) : undefined;
+  try {
+    checkOptions(label, options, acquireRules);
+  } catch (error) {
+    return Promise.reject(error);
+  }
+  return options.signal?.aborted ? Promise.reject(options.signal.reason) : undefined;
+}

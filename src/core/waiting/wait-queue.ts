@@ -1,0 +1,146 @@
+import type { Context } from '../context.js';
+import { ignore } from '../support/async.js';
+import { Link, List } from '../support/list.js';
+import { Deadline, type Deadlines } from '../time/deadlines.js';
+import type { AcquireOptions } from '../types.js';
+import { type AbortListener, type Cancellation, listen, unlisten } from './abort.js';
+import { AcquireContext, cancellationOf } from './acquire-context.js';
+
+/** In a busy queue one waiter comes for each that goes, so keeping a few for reuse avoids nearly all allocation. */
+const MOST_RECYCLED = 32;
+
+export interface QueueOwner<V, Data = undefined> {
+  /** The error for a waiter whose deadline has passed. It has left the queue. */
+  timedOut(waiter: Waiter<V, Data>): unknown;
+  /** A waiter gave up, by abort or timeout, and has been rejected with `reason`. */
+  gaveUp?(waiter: Waiter<V, Data>, reason: unknown): void;
+}
+
+/** A caller in a `WaitQueue`. It extends `Deadline` to save an allocation. */
+export class Waiter<V, Data = undefined> extends Deadline implements AbortListener {
+  readonly queueLink: Link<Waiter<V, Data>> = new Link(this);
+  readonly queue: WaitQueue<V, Data>;
+  since = Number.NaN;
+  /** As the caller gave it, for messages. */
+  timeoutMs = 0;
+  cancellation: Cancellation = undefined;
+  /** What the queue's owner passed to `add`. */
+  data: Data | undefined = undefined;
+  resolve: (value: V | Promise<V>) => void = ignore;
+  reject: (error: unknown) => void = ignore;
+
+  constructor(queue: WaitQueue<V, Data>) {
+    super(Number.NaN);
+    this.queue = queue;
+  }
+
+  get deadlines(): Deadlines {
+    const { context } = this.queue;
+    const background = this.cancellation instanceof AcquireContext && this.cancellation.background;
+    return background ? context.background : context.foreground;
+  }
+
+  abort(reason: unknown): void {
+    this.queue.remove(this);
+    this.giveUp(reason);
+  }
+
+  expire(): void {
+    this.queue.remove(this);
+    this.giveUp(this.queue.owner.timedOut(this));
+  }
+
+  /** Lets a waiter that has left the queue go on waiting in `acquire`, under the same deadline and abort. */
+  redirect(acquire: (options: AcquireOptions) => Promise<V>): void {
+    const { cancellation } = this;
+    const { context } = this.queue;
+    const request = cancellation instanceof AcquireContext ? cancellation : new AcquireContext(context, 0, false);
+    const signal = request === cancellation ? undefined : cancellation;
+    request.timeoutMs = Math.max(this.at - context.clock.now(), 0);
+    request.originalTimeoutMs = this.timeoutMs;
+    if (signal?.aborted) request.abort(signal.reason);
+    else listen(signal, request);
+    const acquired = acquire(request);
+    this.resolve(signal === undefined ? acquired : acquired.finally(() => unlisten(signal, request)));
+  }
+
+  private giveUp(reason: unknown): void {
+    this.reject(reason);
+    this.queue.owner.gaveUp?.(this, reason);
+  }
+}
+
+/** Callers in arrival order, each with a deadline and a way to abort. Joining and leaving cost O(1). */
+export class WaitQueue<V, Data = undefined> {
+  readonly context: Context;
+  /** For callers who name no timeout. */
+  readonly timeoutMs: number;
+  readonly owner: QueueOwner<V, Data>;
+  readonly #waiters = new List<Waiter<V, Data>>();
+  #recycled: Waiter<V, Data>[] | undefined = undefined;
+
+  constructor(context: Context, timeoutMs: number, owner: QueueOwner<V, Data>) {
+    this.context = context;
+    this.timeoutMs = timeoutMs;
+    this.owner = owner;
+  }
+
+  get size(): number {
+    return this.#waiters.size;
+  }
+
+  get first(): Waiter<V, Data> | undefined {
+    return this.#waiters.first;
+  }
+
+  toArray(): Waiter<V, Data>[] {
+    return this.#waiters.toArray();
+  }
+
+  /** `options` have passed `rejectionForOptions`. */
+  add(options: AcquireOptions | undefined, now = this.context.clock.now(), data?: Data): Promise<V> {
+    const waiter = this.#recycled?.pop() ?? new Waiter(this);
+    const timeoutMs = options?.timeoutMs ?? this.timeoutMs;
+    waiter.since = now;
+    waiter.at = now + timeoutMs;
+    waiter.timeoutMs = options instanceof AcquireContext ? (options.originalTimeoutMs ?? timeoutMs) : timeoutMs;
+    waiter.cancellation = options === undefined ? undefined : cancellationOf(options);
+    waiter.data = data;
+    this.#waiters.push(waiter.queueLink);
+    waiter.deadlines.start(waiter);
+    listen(waiter.cancellation, waiter);
+    return new Promise((resolve, reject) => {
+      waiter.resolve = resolve;
+      waiter.reject = reject;
+    });
+  }
+
+  /** Takes out the longest waiter, whom the caller must now resolve or reject. */
+  shift(): Waiter<V, Data> | undefined {
+    const waiter = this.#waiters.first;
+    if (waiter !== undefined) this.remove(waiter);
+    return waiter;
+  }
+
+  remove(waiter: Waiter<V, Data>): void {
+    this.#waiters.remove(waiter.queueLink);
+    waiter.deadlines.cancel(waiter);
+    unlisten(waiter.cancellation, waiter);
+  }
+
+  /** Keeps a waiter that has left, and that no one refers to any more, for a later caller. */
+  recycle(waiter: Waiter<V, Data>): void {
+    waiter.resolve = waiter.reject = ignore;
+    waiter.cancellation = waiter.data = undefined;
+    this.#recycled ??= [];
+    if (this.#recycled.length < MOST_RECYCLED) this.#recycled.push(waiter);
+  }
+
+  resolveAll(value: V): void {
+    while (this.size > 0) this.shift()?.resolve(value);
+  }
+
+  rejectAll(error: unknown): void {
+    while (this.size > 0) this.shift()?.reject(error);
+  }
+}

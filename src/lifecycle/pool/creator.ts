@@ -1,0 +1,89 @@
+import type { Context } from '../../core/context.js';
+import { isPermanent, type LeaseholdError } from '../../core/errors.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import { detached } from '../../core/support/detached.js';
+import { ReopenPacer } from '../../core/time/reopen-pacer.js';
+import { AcquireContext } from '../../core/waiting/acquire-context.js';
+import type { Settings } from './options.js';
+
+export interface CreatorListener<T> {
+  opened(handle: BaseHandle<T>, value: T, startedAt: number): void;
+  failed(error: unknown, permanent: boolean): void;
+  /** A slot came free, or a pause ended. */
+  changed(): void;
+}
+
+/** Opens a pool's values in the background. */
+export class Creator<T> {
+  readonly pacer: ReopenPacer;
+  readonly #context: Context;
+  readonly #source: InnerResource<T>;
+  readonly #settings: Settings;
+  readonly #listener: CreatorListener<T>;
+  readonly #requests = new Set<AcquireContext>();
+  /** Opens that began before the last `retire`. */
+  #outdated = new Set<AcquireContext>();
+  /** Opens from before the failures began may be hanging, so only this one holds the next back. */
+  #probe: AcquireContext | undefined;
+  #stopped = false;
+
+  constructor(context: Context, source: InnerResource<T>, settings: Settings, listener: CreatorListener<T>) {
+    this.#context = context;
+    this.#source = source;
+    this.#settings = settings;
+    this.#listener = listener;
+    this.pacer = new ReopenPacer(context, listener.changed);
+  }
+
+  get opening(): number {
+    return this.#requests.size;
+  }
+
+  /** While opens fail, one at a time probes the server. `urgent` says that a caller has nothing else to wait for. */
+  mayOpen(urgent: boolean): boolean {
+    if (!this.pacer.failing) return true;
+    const probing = this.#probe !== undefined && this.#requests.has(this.#probe);
+    return !probing && this.pacer.mayOpen(urgent);
+  }
+
+  open(): void {
+    const request = new AcquireContext(this.#context, this.#settings.openTimeoutMs, true);
+    this.#requests.add(request);
+    this.#probe = this.pacer.failing ? request : undefined;
+    void detached(() => this.#run(request));
+  }
+
+  retire(): void {
+    this.#outdated = new Set(this.#requests);
+  }
+
+  stop(reason: LeaseholdError): void {
+    this.#stopped = true;
+    this.pacer.stop();
+    for (const request of this.#requests) request.abort(reason);
+  }
+
+  async #run(request: AcquireContext): Promise<void> {
+    const startedAt = this.#context.clock.now();
+    let handle: BaseHandle<T> | undefined;
+    let value: T;
+    try {
+      handle = await this.#source.acquire(request);
+      value = handle.value;
+    } catch (error) {
+      // The slot stays taken while anything that this open made may still exist.
+      const cleanup = handle?.discard(error) ?? request.cleanup;
+      if (cleanup !== undefined) await cleanup;
+      this.#requests.delete(request);
+      this.pacer.openFailed(error);
+      if (!this.#stopped) this.#listener.failed(error, isPermanent(error));
+      this.#listener.changed();
+      return;
+    }
+    this.pacer.opened();
+    if (this.#outdated.has(request)) handle.retire();
+    this.#requests.delete(request);
+    this.#listener.opened(handle, value, startedAt);
+  }
+}
