@@ -21,7 +21,7 @@ function allowed(file, specifier) {
   if (!specifier.startsWith('.')) return file.startsWith(PACKAGES[specifier.match(/^(@[^/]+\/)?[^/]+/)[0]] ?? '?');
   const [from, to] = [file, join(dirname(file), specifier)].map((path) => path.split('/'));
   // An adapter that imported another would need that one's driver too.
-  if (to[0] === 'adapters' && to.length > 2) return from[0] === 'adapters' && from[1] === to[1];
+  if (to[0] === 'adapters') return from[0] === 'adapters' && (to[1] === from[1] || to[1] === 'shared');
   return from[0] === to[0] || RANKS[to[0]] < (RANKS[from[0]] ?? 3);
 }
 
@@ -62,6 +62,8 @@ test.each([
   ['lifecycle/pool/pool.ts', 'pg'],
   ['index.ts', './container/index.js'],
   ['adapters/mysql/mysql.ts', '../postgres/index.js'],
+  ['adapters/shared/recipe.ts', '../postgres/session.js'],
+  ['container/container.ts', '../adapters/shared/peer.js'],
 ])('%s may not import %s', (file, specifier) => {
   expect(allowed(file, specifier)).toBe(false);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { peer } from '../../src/adapters/peer.js';
+import { peer } from '../../src/adapters/shared/peer.js';
 
 test('a missing peer names the package to install', () => {
   expect(() => peer('@leasehold/absent')).toThrow(

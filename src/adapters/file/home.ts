@@ -1,7 +1,7 @@
 import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LeaseholdError } from '../../core/errors.js';
-import { checkFormat } from '../format.js';
+import { checkFormat } from '../shared/format.js';
 
 /** The file that says where a log belongs. It is apart from the data so that an operator can delete it. */
 export const HOME_FILE = 'home.json';

@@ -7,8 +7,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Database, DatabaseOptions, RootDatabase } from 'lmdb';
 import { type LogRecord, logMissing } from '../../lifecycle/coordinator/log.js';
 import type { Decision } from '../../lifecycle/coordinator/participant.js';
-import { checkFormat } from '../format.js';
-import { peer } from '../peer.js';
+import { checkFormat } from '../shared/format.js';
+import { peer } from '../shared/peer.js';
 import { flushFolder, type Home, homeAt, type Location, readHome, writeHome } from './home.js';
 
 const lmdb = peer<typeof import('lmdb')>('lmdb');

@@ -3,7 +3,7 @@
 import { type EventEmitter, errorMonitor } from 'node:events';
 import type { Connection } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
-import { BranchGuard } from '../branch-guard.js';
+import { BranchGuard } from '../shared/branch-guard.js';
 import type { ServerInfo } from './server.js';
 import { statusOf } from './session.js';
 import { errnoOf, readRows } from './sql.js';

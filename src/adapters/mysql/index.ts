@@ -1,6 +1,6 @@
-export type { ParticipantOptions } from '../branch-guard.js';
-export type { FacadeOptions } from '../lender.js';
-export type { ConnectionOptions } from '../recipe.js';
+export type { ParticipantOptions } from '../shared/branch-guard.js';
+export type { FacadeOptions } from '../shared/pool-facade.js';
+export type { ConnectionOptions } from '../shared/recipe.js';
 export { type MysqlLogOptions, mysqlLog, mysqlLogSql } from './log.js';
 export { mysql } from './mysql.js';
 export { type MysqlPool, mysqlPool } from './mysql-pool.js';

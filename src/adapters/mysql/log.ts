@@ -3,7 +3,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions, type Rule } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
-import { type LogTable, sqlLog } from '../sql-log.js';
+import { type LogTable, sqlLog } from '../shared/sql-log.js';
 import { quoteText, readRows } from './sql.js';
 
 /** Why what this server commits might not survive a power cut. */

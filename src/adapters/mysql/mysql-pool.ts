@@ -3,8 +3,8 @@ import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import type { Source } from '../../core/types.js';
-import { callBack, type FacadeOptions, Lender, type Loan } from '../lender.js';
-import { peer } from '../peer.js';
+import { peer } from '../shared/peer.js';
+import { callBack, type FacadeOptions, Lender, type Loan } from '../shared/pool-facade.js';
 import {
   callbackConnection,
   dropQueryDefaults,

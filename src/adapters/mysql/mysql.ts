@@ -1,6 +1,6 @@
 import type { Connection, ConnectionOptions as MysqlConfig } from 'mysql2/promise';
 import type { Resource } from '../../core/types.js';
-import { type ConnectionOptions, connectionRecipe, type Driver } from '../recipe.js';
+import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import { MysqlSession } from './session.js';
 
 /** Error numbers, since their names differ between MySQL and MariaDB. */

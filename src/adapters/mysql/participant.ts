@@ -3,7 +3,7 @@ import { sourceRule } from '../../core/recipes/adopt.js';
 import { checkArgument, checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { Decision, Participant } from '../../lifecycle/coordinator/participant.js';
-import { type ParticipantOptions, participantRules } from '../branch-guard.js';
+import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
 import { MysqlBranch } from './branch.js';
 import { Handover } from './handover.js';
 import { flushEndedBranches, serverOf, serverWarnings } from './server.js';

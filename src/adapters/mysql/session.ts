@@ -6,8 +6,8 @@ import type { Socket } from 'node:net';
 import type { Connection as CallbackConnection, Pool } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
-import { peer } from '../peer.js';
-import { overhear, type Session, socketClosed, takenAway } from '../session.js';
+import { peer } from '../shared/peer.js';
+import { overhear, type Session, socketClosed, takenAway } from '../shared/session.js';
 import { readRows } from './sql.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.

@@ -1,3 +1,3 @@
-import { peer } from '../peer.js';
+import { peer } from '../shared/peer.js';
 
 export const otel = peer<typeof import('@opentelemetry/api')>('@opentelemetry/api');

@@ -3,7 +3,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
 import type { Branch } from '../../lifecycle/coordinator/participant.js';
-import { BranchGuard } from '../branch-guard.js';
+import { BranchGuard } from '../shared/branch-guard.js';
 import { CommandWatch } from './command-watch.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
 import { receiptSql } from './receipt.js';

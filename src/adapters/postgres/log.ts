@@ -3,7 +3,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
-import { type LogTable, sqlLog } from '../sql-log.js';
+import { type LogTable, sqlLog } from '../shared/sql-log.js';
 import { readDurably, replicated } from './durability.js';
 import { findTable } from './find-table.js';
 import { DURABLY, identifierRule, quoteName, quoteText, send } from './schema.js';

@@ -5,7 +5,7 @@ import { checkArgument, checkOptions } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
 import type { Source } from '../../core/types.js';
 import { defies, type Participant } from '../../lifecycle/coordinator/participant.js';
-import { type ParticipantOptions, participantRules } from '../branch-guard.js';
+import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
 import { MARK, needsSetting, PostgresBranch } from './branch.js';
 import { readDurably, replicated } from './durability.js';
 import { outcome } from './receipt.js';

@@ -2,7 +2,7 @@ import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions
 import { ignore } from '../../core/support/async.js';
 import { invalid } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
-import { callBack, type FacadeOptions, Lender, type Loan } from '../lender.js';
+import { callBack, type FacadeOptions, Lender, type Loan } from '../shared/pool-facade.js';
 import { detachFailed, failSubmittable, pg, rememberEarlyClose } from './session.js';
 
 type Callback = (error?: Error, ...results: unknown[]) => void;

@@ -1,6 +1,6 @@
 import type { Client, ClientConfig } from 'pg';
 import type { Resource } from '../../core/types.js';
-import { type ConnectionOptions, connectionRecipe, type Driver } from '../recipe.js';
+import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import { PostgresSession } from './session.js';
 
 /** SQLSTATE classes: feature not supported, bad value, login refused, no such database, no privilege or no such name. */

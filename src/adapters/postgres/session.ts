@@ -6,8 +6,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
 import { ignore } from '../../core/support/async.js';
-import { peer } from '../peer.js';
-import { overhear, type Session, socketClosed, takenAway } from '../session.js';
+import { peer } from '../shared/peer.js';
+import { overhear, type Session, socketClosed, takenAway } from '../shared/session.js';
 import { send } from './schema.js';
 
 // 8.21 added getTransactionStatus().

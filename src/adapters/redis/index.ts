@@ -1,3 +1,3 @@
-export type { ConnectionOptions } from '../recipe.js';
+export type { ConnectionOptions } from '../shared/recipe.js';
 export { redis } from './redis.js';
 export { type RedisStoreOptions, redisStore } from './redis-store.js';

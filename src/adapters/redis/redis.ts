@@ -1,6 +1,6 @@
 import type { Redis, RedisOptions } from 'ioredis';
 import type { Resource } from '../../core/types.js';
-import { type ConnectionOptions, connectionRecipe, type Driver } from '../recipe.js';
+import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import { RedisSession } from './session.js';
 
 const PERMANENT = /^(WRONGPASS|NOAUTH|NOPERM|DENIED|ERR invalid password|ERR DB index|ERR SELECT is not allowed)/;

@@ -1,7 +1,7 @@
 // Relies on these private parts of ioredis: commandQueue, condition, and that every command passes sendCommand.
 import type { Redis, RedisOptions } from 'ioredis';
-import { peer } from '../peer.js';
-import { type Session, socketClosed } from '../session.js';
+import { peer } from '../shared/peer.js';
+import { type Session, socketClosed } from '../shared/session.js';
 
 const ioredis = peer<typeof import('ioredis')>('ioredis');
 

@@ -1,5 +1,5 @@
-import { LeaseholdError } from '../core/errors.js';
-import { invalid } from '../core/support/options.js';
+import { LeaseholdError } from '../../core/errors.js';
+import { invalid } from '../../core/support/options.js';
 
 /** What a driver accepts as the place to connect to. */
 export interface TargetRules {

@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { LeaseholdError } from '../core/errors.js';
+import { LeaseholdError } from '../../core/errors.js';
 
 const require = createRequire(import.meta.url);
 

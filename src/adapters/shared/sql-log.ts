@@ -2,11 +2,11 @@
 // so that whatever empties the table also ends the identity: an empty log is never taken for the old one.
 // Its home row says where the table was first opened, so that a copy is never taken for the original.
 import { randomUUID } from 'node:crypto';
-import { Context } from '../core/context.js';
-import { LeaseholdError } from '../core/errors.js';
-import { adopt } from '../core/recipes/adopt.js';
-import type { Source } from '../core/types.js';
-import type { Answer } from '../lifecycle/coordinator/journal.js';
+import { Context } from '../../core/context.js';
+import { LeaseholdError } from '../../core/errors.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import type { Source } from '../../core/types.js';
+import type { Answer } from '../../lifecycle/coordinator/journal.js';
 import {
   asciiJson,
   copyOf,
@@ -15,9 +15,9 @@ import {
   logMissing,
   logReplaced,
   type TransactionLog,
-} from '../lifecycle/coordinator/log.js';
-import type { Decision } from '../lifecycle/coordinator/participant.js';
-import { PriorityAccess } from '../lifecycle/pool/priority-access.js';
+} from '../../lifecycle/coordinator/log.js';
+import type { Decision } from '../../lifecycle/coordinator/participant.js';
+import { PriorityAccess } from '../../lifecycle/pool/priority-access.js';
 import { checkFormat } from './format.js';
 
 const FORMAT = 1;

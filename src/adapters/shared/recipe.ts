@@ -1,10 +1,10 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { LeaseholdError } from '../core/errors.js';
-import { resource } from '../core/recipes/recipe.js';
-import { DONE, ignore } from '../core/support/async.js';
-import { checkOptions, is } from '../core/support/options.js';
-import { describe } from '../core/support/redact.js';
-import type { Resource } from '../core/types.js';
+import { LeaseholdError } from '../../core/errors.js';
+import { resource } from '../../core/recipes/recipe.js';
+import { DONE, ignore } from '../../core/support/async.js';
+import { checkOptions, is } from '../../core/support/options.js';
+import { describe } from '../../core/support/redact.js';
+import type { Resource } from '../../core/types.js';
 import type { Session } from './session.js';
 import { checkTarget, type TargetRules } from './target.js';
 

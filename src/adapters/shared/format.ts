@@ -1,4 +1,4 @@
-import { LeaseholdError } from '../core/errors.js';
+import { LeaseholdError } from '../../core/errors.js';
 
 /** Refuses stored data whose format this code does not know, before anything reads or changes it. */
 export function checkFormat(label: string, found: unknown, known: number): void {

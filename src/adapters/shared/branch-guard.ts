@@ -1,5 +1,5 @@
-import { LeaseholdError } from '../core/errors.js';
-import { oneOf, type Rules } from '../core/support/options.js';
+import { LeaseholdError } from '../../core/errors.js';
+import { oneOf, type Rules } from '../../core/support/options.js';
 
 const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const;
 

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
-import { isRevocation, LeaseholdError } from '../core/errors.js';
-import { whyClosed } from '../core/recipes/passthrough.js';
+import { isRevocation, LeaseholdError } from '../../core/errors.js';
+import { whyClosed } from '../../core/recipes/passthrough.js';
 
 /**
  * One connection of a driver, as a recipe needs to see it. Each adapter implements this in its `session.ts`,

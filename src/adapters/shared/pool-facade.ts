@@ -1,16 +1,16 @@
 import type { EventEmitter } from 'node:events';
-import { Context } from '../core/context.js';
-import { LeaseholdError } from '../core/errors.js';
-import type { BaseHandle } from '../core/handles/base-handle.js';
-import { adopt } from '../core/recipes/adopt.js';
-import { Component } from '../core/strategies/component.js';
-import { valuePath } from '../core/strategies/layers.js';
-import type { InnerResource } from '../core/strategies/strategy.js';
-import { guarded } from '../core/support/async.js';
-import { checkOptions, is } from '../core/support/options.js';
-import type { Source } from '../core/types.js';
-import { poolsIn } from '../lifecycle/pool/pool.js';
-import type { Pool } from '../lifecycle/pool/types.js';
+import { Context } from '../../core/context.js';
+import { LeaseholdError } from '../../core/errors.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import { Component } from '../../core/strategies/component.js';
+import { valuePath } from '../../core/strategies/layers.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import { guarded } from '../../core/support/async.js';
+import { checkOptions, is } from '../../core/support/options.js';
+import type { Source } from '../../core/types.js';
+import { poolsIn } from '../../lifecycle/pool/pool.js';
+import type { Pool } from '../../lifecycle/pool/types.js';
 import { targetOf } from './recipe.js';
 
 /** Options of `pgPool` and `mysqlPool`. */
