@@ -3,8 +3,8 @@ import { inspect } from 'node:util';
 import { checkArgument, checkOptions, is } from '../core/support/options.js';
 import { Alarm, systemClock } from '../core/time/clock.js';
 import type { AcquireOptions } from '../core/types.js';
-import type { Claim, Standing, Store } from '../release/leasing/store.js';
-import { storeUserRules } from '../release/leasing/store-user.js';
+import type { Claim, Standing, Store } from '../release/store/store.js';
+import { storeUserRules } from '../release/store/store-client.js';
 
 /** Options of `checkStore`. */
 export interface CheckStoreOptions {

@@ -2,8 +2,8 @@
 // instance that has lapsed or left from one that the store has forgotten.
 import { LeaseholdError } from '../../core/errors.js';
 import { invalid, type Rule } from '../../core/support/options.js';
-import type { StoreRecord } from '../../release/leasing/store.js';
-import { asciiJson, escapeKey } from '../../release/leasing/text.js';
+import type { StoreRecord } from '../../release/store/store.js';
+import { asciiJson, escapeKey } from '../../release/store/text.js';
 import type { Attributes, Instance } from './types.js';
 
 const FORMAT = 1;

@@ -3,9 +3,9 @@ import { ignore } from '../../core/support/async.js';
 import { detached } from '../../core/support/detached.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
-import { type Beating, Heartbeat } from '../../release/leasing/heartbeat.js';
-import { isRefusal, LONGEST_PAUSE_MS, SHORTEST_TRY_MS } from '../../release/leasing/store-user.js';
-import type { Directory, Part } from './directory.js';
+import { type Beating, Heartbeat } from '../../release/store/heartbeat.js';
+import { isRefusal, LONGEST_PAUSE_MS, SHORTEST_TRY_MS } from '../../release/store/store-client.js';
+import type { Directory, Part } from './registry-state.js';
 import { checkAttributes, farewell, freeze, presence } from './records.js';
 import type { Attributes, Instance, Registration } from './types.js';
 

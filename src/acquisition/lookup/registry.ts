@@ -2,11 +2,11 @@ import { Context } from '../../core/context.js';
 import { checkArgument, checkOptions, is, type Rules } from '../../core/support/options.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { acquireRules } from '../../core/waiting/acquire-context.js';
-import { type StoreUserOptions, storable, storeUserRules } from '../../release/leasing/store-user.js';
-import { checkText, escapeKey, LONGEST_KEY } from '../../release/leasing/text.js';
+import { type StoreUserOptions, storable, storeUserRules } from '../../release/store/store-client.js';
+import { checkText, escapeKey, LONGEST_KEY } from '../../release/store/text.js';
 import { Balancer } from './balancer.js';
-import { Directory } from './directory.js';
-import type { Make } from './member.js';
+import { Directory } from './registry-state.js';
+import type { Make } from './backend.js';
 import { attributesRule, checkAttributes, freeze, LONGEST_ENDPOINT, matches, prefixOf } from './records.js';
 import { Registrant } from './registration.js';
 import type {
@@ -22,7 +22,7 @@ import type {
   ServiceOptions,
   Watch,
 } from './types.js';
-import { View } from './view.js';
+import { View } from './service-watch.js';
 
 /** Options of `registry`. */
 export type RegistryOptions = StoreUserOptions;

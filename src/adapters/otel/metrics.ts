@@ -1,8 +1,8 @@
 import type { Cache, CacheStats } from '../../lifecycle/cache/types.js';
 import type { Coordinator, CoordinatorStats } from '../../lifecycle/coordinator/types.js';
 import type { Pool, PoolStats } from '../../lifecycle/pool/types.js';
-import type { Leased } from '../../release/leasing/leased.js';
-import type { Leases, LeasesStats } from '../../release/leasing/types.js';
+import type { Leased } from '../../release/leasing/leased/leased.js';
+import type { Leases, LeasesStats } from '../../release/leasing/leases/types.js';
 import { by, type Probe } from './probe.js';
 
 /** How one kind of strategy is reported. */

@@ -1,5 +1,5 @@
 // The SQL of `postgresStore`. Each call is one message, so it is one transaction and one round trip.
-import type { Claim, StoreRecord } from '../../release/leasing/store.js';
+import type { Claim, StoreRecord } from '../../release/store/store.js';
 import { DURABLY, quoteName, quoteText } from './schema.js';
 
 export const FORMAT = 1;

@@ -4,8 +4,8 @@ import { resource } from '../../core/recipes/recipe.js';
 import { ignore } from '../../core/support/async.js';
 import type { Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
-import type { Claim, Standing, Store, StoreRecord } from '../../release/leasing/store.js';
-import { ServerStore, type ServerStoreOptions } from '../server-store.js';
+import type { Claim, Standing, Store, StoreRecord } from '../../release/store/store.js';
+import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
 import { redis } from './redis.js';
 import { CLAIM, FORMAT, LIST, PUT, RELEASE, type Script } from './store-scripts.js';
 

@@ -1,12 +1,12 @@
-import { type CommonOptions, Context, commonRules } from '../../core/context.js';
-import { LeaseholdError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handles/base-handle.js';
-import { adopt } from '../../core/recipes/adopt.js';
-import type { HandleWrapper, InnerResource, WrappingQueue } from '../../core/strategies/strategy.js';
-import { Wrapper, WrapperHandle } from '../../core/strategies/wrapper.js';
-import { is, type Rules, required } from '../../core/support/options.js';
-import type { Deadline, Expiring } from '../../core/time/deadlines.js';
-import type { AcquireOptions, Handle, Resource, Source } from '../../core/types.js';
+import { type CommonOptions, Context, commonRules } from '../../../core/context.js';
+import { LeaseholdError } from '../../../core/errors.js';
+import type { BaseHandle } from '../../../core/handles/base-handle.js';
+import { adopt } from '../../../core/recipes/adopt.js';
+import type { HandleWrapper, InnerResource, WrappingQueue } from '../../../core/strategies/strategy.js';
+import { Wrapper, WrapperHandle } from '../../../core/strategies/wrapper.js';
+import { is, type Rules, required } from '../../../core/support/options.js';
+import type { Deadline, Expiring } from '../../../core/time/deadlines.js';
+import type { AcquireOptions, Handle, Resource, Source } from '../../../core/types.js';
 
 /** Options of `leased`. */
 export interface LeasedOptions extends CommonOptions {

@@ -1,17 +1,17 @@
-import { type CommonOptions, Context, commonRules } from '../core/context.js';
-import { LeaseholdError } from '../core/errors.js';
-import type { BaseHandle } from '../core/handles/base-handle.js';
-import { adopt, sourceRule } from '../core/recipes/adopt.js';
-import { resource } from '../core/recipes/recipe.js';
-import type { InnerResource } from '../core/strategies/strategy.js';
-import { detached } from '../core/support/detached.js';
-import { checkOptions, type Rule, type Rules } from '../core/support/options.js';
-import { describe } from '../core/support/redact.js';
-import type { AcquireOptions, Source } from '../core/types.js';
-import { listen, unlisten } from '../core/waiting/abort.js';
-import { AcquireContext, cancellationOf } from '../core/waiting/acquire-context.js';
-import { pool } from '../lifecycle/pool/index.js';
-import { isRefusal } from '../release/leasing/store-user.js';
+import { type CommonOptions, Context, commonRules } from '../../core/context.js';
+import { LeaseholdError } from '../../core/errors.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt, sourceRule } from '../../core/recipes/adopt.js';
+import { resource } from '../../core/recipes/recipe.js';
+import type { InnerResource } from '../../core/strategies/strategy.js';
+import { detached } from '../../core/support/detached.js';
+import { checkOptions, type Rule, type Rules } from '../../core/support/options.js';
+import { describe } from '../../core/support/redact.js';
+import type { AcquireOptions, Source } from '../../core/types.js';
+import { listen, unlisten } from '../../core/waiting/abort.js';
+import { AcquireContext, cancellationOf } from '../../core/waiting/acquire-context.js';
+import { pool } from '../../lifecycle/pool/index.js';
+import { isRefusal } from '../../release/store/store-client.js';
 
 /** Options of `postgresStore` and `redisStore`. */
 export interface ServerStoreOptions<Client> extends Pick<CommonOptions, 'name' | 'logger' | 'clock'> {

@@ -1,5 +1,5 @@
-import type { Observable } from '../../core/support/events.js';
-import type { AcquireOptions, CloseOptions, Handle, Resource } from '../../core/types.js';
+import type { Observable } from '../../../core/support/events.js';
+import type { AcquireOptions, CloseOptions, Handle, Resource } from '../../../core/types.js';
 
 /** What the holder of a lease gets. */
 export interface Grant {

@@ -1,12 +1,12 @@
-import type { Context } from '../../core/context.js';
-import type { LeaseholdError } from '../../core/errors.js';
-import { detached } from '../../core/support/detached.js';
-import { Events } from '../../core/support/events.js';
-import { type Link, List } from '../../core/support/list.js';
-import { Semaphore } from '../../core/waiting/semaphore.js';
-import { type Parting, Retries } from './retries.js';
-import type { Claim } from './store.js';
-import { StoreUser, type StoreUserOptions } from './store-user.js';
+import type { Context } from '../../../core/context.js';
+import type { LeaseholdError } from '../../../core/errors.js';
+import { detached } from '../../../core/support/detached.js';
+import { Events } from '../../../core/support/events.js';
+import { type Link, List } from '../../../core/support/list.js';
+import { Semaphore } from '../../../core/waiting/semaphore.js';
+import { type Parting, Retries } from '../../store/removal-retries.js';
+import type { Claim } from '../../store/store.js';
+import { StoreUser, type StoreUserOptions } from '../../store/store-client.js';
 import type { LeasesEvents, LeasesStats } from './types.js';
 
 /** The resource through which a lease is acquired. */

@@ -1,6 +1,6 @@
 import type { Context } from '../../core/context.js';
 import { Heartbeat } from './heartbeat.js';
-import { isRefusal, LONGEST_PAUSE_MS } from './store-user.js';
+import { isRefusal, LONGEST_PAUSE_MS } from './store-client.js';
 
 /** In an outage, each caller who gives up leaves something that may exist. Past this many, those are left to lapse. */
 const MOST_RETRIES = 256;

@@ -3,9 +3,9 @@ import { guarded } from '../../core/support/async.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { rejectionForOptions } from '../../core/waiting/acquire-context.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
-import { type Beating, Heartbeat } from '../../release/leasing/heartbeat.js';
-import { isRefusal, LONGEST_PAUSE_MS } from '../../release/leasing/store-user.js';
-import type { Directory, Part } from './directory.js';
+import { type Beating, Heartbeat } from '../../release/store/heartbeat.js';
+import { isRefusal, LONGEST_PAUSE_MS } from '../../release/store/store-client.js';
+import type { Directory, Part } from './registry-state.js';
 import { matches, prefixOf, type Sighting, sameAttributes } from './records.js';
 import type { Attributes, Instance, InstanceChange, Watch } from './types.js';
 

@@ -3,9 +3,9 @@ import type { LeaseholdError } from '../../core/errors.js';
 import { Events } from '../../core/support/events.js';
 import { describe } from '../../core/support/redact.js';
 import type { CloseOptions } from '../../core/types.js';
-import { Retries } from '../../release/leasing/retries.js';
-import type { StoreRecord } from '../../release/leasing/store.js';
-import { StoreUser, type StoreUserOptions } from '../../release/leasing/store-user.js';
+import { Retries } from '../../release/store/removal-retries.js';
+import type { StoreRecord } from '../../release/store/store.js';
+import { StoreUser, type StoreUserOptions } from '../../release/store/store-client.js';
 import { read, type Sighting } from './records.js';
 import type { RegistryEvents, RegistryStats } from './types.js';
 
