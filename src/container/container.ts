@@ -5,7 +5,6 @@ import { checkArgument, checkOptions, invalid, is, type Rules, shaped } from '..
 import { describe } from '../core/support/redact.js';
 import type { AcquireOptions, CloseOptions } from '../core/types.js';
 import { rejectionForOptions } from '../core/waiting/acquire-context.js';
-import { hasMethod } from './custody.js';
 import {
   type ClassOptions,
   classRules,
@@ -16,6 +15,7 @@ import {
 } from './provider.js';
 import { Run } from './run.js';
 import { RequestScope, type ScopeOptions } from './scope.js';
+import { hasMethod } from './shapes.js';
 import { closeOnSignal, type SignalOptions } from './signals.js';
 import { resourcesOf, type Snapshot } from './snapshot.js';
 import { startAll } from './start.js';
@@ -28,7 +28,8 @@ export interface ContainerOptions extends CommonOptions {
   startTimeoutMs?: number | undefined;
 }
 
-type Factory<K, Needs extends readonly Key[]> = (
+/** Builds what `K` stands for, from the values of its dependencies. */
+export type Factory<K, Needs extends readonly Key[]> = (
   ...dependencies: { -readonly [I in keyof Needs]: Provided<Needs[I]> }
 ) => Provided<K> | PromiseLike<Provided<K>>;
 
@@ -72,7 +73,7 @@ export class ResourceContainer implements AsyncDisposable {
 
   /** Provides a class, built by inversify from its `@inject` decorators. */
   provideClass<K extends Key>(key: K, options?: ClassOptions<Provided<K>>): this {
-    const owner = this.#check('provideClass', key, options, classRules);
+    const owner = this.#checkCall('provideClass', key, options, classRules);
     const implementation = options?.implementation ?? key;
     if (typeof implementation !== 'function') {
       throw invalid(owner, 'implementation', undefined, `a class, since ${nameOf(key)} is not one`);
@@ -95,9 +96,9 @@ export class ResourceContainer implements AsyncDisposable {
     const provider = this.#factoryProvider('rebind', key, needs, factory, options);
     const { run } = this.#wiring;
     const old = this.#wiring.providerOf(key);
-    if (old === undefined) throw this.#miswired(`cannot rebind ${provider.name}, which it does not provide.`);
+    if (old === undefined) throw this.#wiringError(`cannot rebind ${provider.name}, which it does not provide.`);
     if (!run.closed && (run.instances.has(old) || run.pending.has(old))) {
-      throw this.#miswired(`cannot rebind ${provider.name}: it has been built, and its consumers would keep it.`);
+      throw this.#wiringError(`cannot rebind ${provider.name}: it has been built, and its consumers would keep it.`);
     }
     this.#wiring.unbind(old);
     return this.#bind({ ...provider, scoped: options?.scope === undefined ? old.scoped : provider.scoped });
@@ -108,8 +109,8 @@ export class ResourceContainer implements AsyncDisposable {
    * joins the first. A start that fails closes what it has built, and may be tried again.
    */
   async start(options?: AcquireOptions): Promise<void> {
-    const refusal = rejectionForOptions(`${this.#context.label}: start`, options);
-    if (refusal !== undefined) return refusal;
+    const rejection = rejectionForOptions(`${this.#context.label}: start`, options);
+    if (rejection !== undefined) return rejection;
     if (this.#closed) throw this.#wiring.run.closedError();
     if (this.#starting === undefined && this.#wiring.run.closed) this.#wiring.run = new Run(this.#context);
     this.#starting ??= this.#start(this.#wiring.run, options);
@@ -164,8 +165,8 @@ export class ResourceContainer implements AsyncDisposable {
     try {
       await startAll(this.#wiring, run, options?.timeoutMs ?? this.#startTimeoutMs, options?.signal);
     } catch (error) {
-      // A factory that has used up the time for starting does not get the time for closing as well.
-      if (!run.closed) run.giveUp();
+      // Otherwise a factory that hangs would delay the failure by the close timeout as well.
+      if (!run.closed) run.abandonFactories();
       await run.end(undefined);
       this.#starting = undefined;
       throw error;
@@ -179,7 +180,7 @@ export class ResourceContainer implements AsyncDisposable {
     factory: unknown,
     options: ProvideOptions<never> | undefined,
   ): Provider {
-    const owner = this.#check(method, key, options, provideRules);
+    const owner = this.#checkCall(method, key, options, provideRules);
     checkArgument(owner, 'the list of dependencies', needs, { allowed: 'an array', test: Array.isArray });
     for (const [i, need] of needs.entries()) checkArgument(owner, `dependency ${i + 1}`, need, keyRule);
     checkArgument(owner, 'the factory', factory, is.function);
@@ -188,13 +189,13 @@ export class ResourceContainer implements AsyncDisposable {
     return { key, name: nameOf(key), scoped, needs: [...needs], make, close: options?.close };
   }
 
-  /** Gives the name by which errors speak of this call. */
-  #check(method: string, key: Key, options: unknown, optionRules: Rules<ProvideOptions<unknown>>): string {
+  /** Checks what all ways of providing have in common, and returns the call's label for error messages. */
+  #checkCall(method: string, key: Key, options: unknown, optionRules: Rules<ProvideOptions<unknown>>): string {
     checkArgument(`${this.#context.label}: ${method}`, 'the key', key, keyRule);
     const owner = `${this.#context.label}: ${method}(${nameOf(key)})`;
     checkOptions(owner, options, optionRules);
     if (this.#closed) throw this.#wiring.run.closedError();
-    if (this.#starting !== undefined) throw this.#miswired(`cannot ${method} ${nameOf(key)} after start().`);
+    if (this.#starting !== undefined) throw this.#wiringError(`cannot ${method} ${nameOf(key)} after start().`);
     return owner;
   }
 
@@ -203,17 +204,17 @@ export class ResourceContainer implements AsyncDisposable {
       const advice = this.#wiring.providerOf(provider.key)
         ? 'Use rebind to replace it.'
         : 'Unbind it in inversify first.';
-      throw this.#miswired(`cannot provide ${provider.name}, which is bound already. ${advice}`);
+      throw this.#wiringError(`cannot provide ${provider.name}, which is bound already. ${advice}`);
     }
     try {
       this.#wiring.bind(provider, implementation);
     } catch (cause) {
-      throw this.#miswired(`cannot provide ${provider.name}: ${describe(cause)}`, cause);
+      throw this.#wiringError(`cannot provide ${provider.name}: ${describe(cause)}`, cause);
     }
     return this;
   }
 
-  #miswired(message: string, cause?: unknown): LeaseholdError {
+  #wiringError(message: string, cause?: unknown): LeaseholdError {
     return new LeaseholdError('BAD_WIRING', `${this.#context.label} ${message}`, { cause });
   }
 }

@@ -2,60 +2,60 @@ import type { Context } from '../core/context.js';
 import { Component, type Dependency } from '../core/strategies/component.js';
 import { ignore, isThenable } from '../core/support/async.js';
 import { invalid } from '../core/support/options.js';
-import { isLocked } from './custody.js';
-import { Instance, type Shutdown } from './instance.js';
+import { canGuard } from './close-guard.js';
+import { Instance, type InstanceOwner } from './instance.js';
 import type { Provider } from './provider.js';
 
 /**
  * The instances of one run of a container, or of one scope. A dependency is always built before its
- * dependent, so closing them last first is right for any graph, also one with edges that no plan shows.
+ * dependent, so closing in reverse order is right for any graph, even with edges that inversify's plans omit.
  */
-export abstract class Lifetime extends Component implements Shutdown {
+export abstract class Lifetime extends Component implements InstanceOwner {
   declare readonly sources: Dependency[];
   readonly instances = new Map<Provider, Instance>();
-  /** Factories that are still at work. Each promise is marked as handled. */
+  /** Factories that are still at work. No one need await these promises: their rejections are handled. */
   readonly pending = new Map<Provider, Promise<Instance>>();
-  overtimeMs: number;
-  #gaveUp = false;
+  graceMs: number;
+  #factoriesAbandoned = false;
 
   constructor(context: Context) {
     super(context, []);
-    this.overtimeMs = context.hookTimeoutMs;
+    this.graceMs = context.hookTimeoutMs;
   }
 
-  /** Takes charge of what a provider has made or is making. `borrowed` gives its dependencies, once it is made. */
-  own(provider: Provider, made: unknown, borrowed: () => unknown[]): Instance | Promise<Instance> {
-    if (!isThenable(made)) return this.#add(provider, made, borrowed());
-    const arrival = Promise.resolve(made)
-      .then((value) => this.#add(provider, value, borrowed()))
+  /** Adds what a provider has made or is making. `dependencies` is called only once that is made. */
+  register(provider: Provider, made: unknown, dependencies: () => unknown[]): Instance | Promise<Instance> {
+    if (!isThenable(made)) return this.#add(provider, made, dependencies());
+    const building = Promise.resolve(made)
+      .then((value) => this.#add(provider, value, dependencies()))
       .finally(() => {
         this.pending.delete(provider);
         this.checkDrained();
       });
-    arrival.catch(ignore);
-    this.pending.set(provider, arrival);
-    return arrival;
+    building.catch(ignore);
+    this.pending.set(provider, building);
+    return building;
   }
 
   protected get drained(): boolean {
-    return this.pending.size === 0 || this.#gaveUp;
+    return this.pending.size === 0 || this.#factoriesAbandoned;
   }
 
-  /** Stops waiting for factories. What they make after all is closed as it arrives. */
-  giveUp(): void {
-    if (this.#gaveUp) return;
-    this.#gaveUp = true;
+  /** Stops waiting for factories. Whatever they still make is closed as it arrives. */
+  abandonFactories(): void {
+    if (this.#factoriesAbandoned) return;
+    this.#factoriesAbandoned = true;
     for (const { name } of this.pending.keys()) {
       const hook = `the factory of ${name}`;
       this.context.log('warn', 'hook-abandoned', `abandoned ${hook}, which was still at work.`, { hook });
     }
   }
 
-  #add(provider: Provider, value: unknown, borrowed: readonly unknown[]): Instance {
-    const instance = new Instance(provider, value, borrowed, this);
-    if (this.#gaveUp) void instance.close();
+  #add(provider: Provider, value: unknown, dependencies: readonly unknown[]): Instance {
+    const instance = new Instance(provider, value, dependencies, this);
+    if (this.#factoriesAbandoned) void instance.close();
     else this.sources.push(instance);
-    if (isLocked(value) || borrowed.some(isLocked)) {
+    if (!canGuard(value) || !dependencies.every(canGuard)) {
       const allowed = 'free of frozen resources: the container shadows their close, so that no dependent closes them';
       throw invalid(this.context.label, `what ${provider.name} makes or needs`, value, allowed);
     }

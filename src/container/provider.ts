@@ -35,7 +35,7 @@ export interface Provider {
   close?: ((instance: never) => unknown) | undefined;
 }
 
-/** Where inversify's decorators keep their findings. It has no public way to read them; a test pins this one. */
+/** Where inversify's decorators keep their metadata. It has no public way to read them; a test pins this one. */
 const CLASS_METADATA = '@inversifyjs/core/classMetadataReflectKey';
 
 /** Calls a class's `@preDestroy` methods in order, if it has any. inversify would only do so on unbinding. */

@@ -2,10 +2,10 @@ import { LeaseholdError } from '../core/errors.js';
 import { adopt } from '../core/recipes/adopt.js';
 import { DONE } from '../core/support/async.js';
 import type { AcquireOptions, CloseOptions, Handle, Resource, Source } from '../core/types.js';
-import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
+import { type AbortListener, LazyAbortController, listen, unlisten } from '../core/waiting/abort.js';
 import { Lifetime } from './lifetime.js';
 import type { Run } from './run.js';
-import { type Lender, type Loan, ScopedResource } from './scoped-resource.js';
+import { type HandleOwner, type ScopedHandle, ScopedResource } from './scoped-resource.js';
 import { type Key, keyRule, type Provided, type Scope, type TypedKey } from './token.js';
 import type { Wiring } from './wiring.js';
 
@@ -15,32 +15,32 @@ export interface ScopeOptions {
   signal?: AbortSignal | undefined;
 }
 
-export class RequestScope extends Lifetime implements Scope, Lender, AbortListener {
-  readonly loans = new Set<Loan<unknown>>();
+/** The instances and handles of one request or job. */
+export class RequestScope extends Lifetime implements Scope, HandleOwner, AbortListener {
+  readonly handles = new Set<ScopedHandle<unknown>>();
   readonly #wiring: Wiring;
   readonly #run: Run;
-  readonly #given: AbortSignal | undefined;
-  readonly #views: ScopedResource<unknown>[] = [];
-  /** The views behind `acquire`, one for each resource. */
-  readonly #own = new Map<Source<unknown>, ScopedResource<unknown>>();
-  #controller: AbortController | undefined;
+  readonly #callerSignal: AbortSignal | undefined;
+  readonly #resources: ScopedResource<unknown>[] = [];
+  /** Those of `#resources` that `acquire` uses, one for each source. */
+  readonly #bySource = new Map<Source<unknown>, ScopedResource<unknown>>();
+  readonly #controller = new LazyAbortController();
+  #endingHandles: Promise<void> | undefined;
   #aborted: { reason: unknown } | undefined;
 
   constructor(wiring: Wiring, run: Run, signal: AbortSignal | undefined) {
     super(run.context);
     this.#wiring = wiring;
     this.#run = run;
-    this.#given = signal;
-    // First in, so last out: an instance may need its handle while it closes.
-    this.sources.push({ ready: () => DONE, close: this.#lastPart() });
+    this.#callerSignal = signal;
+    // Sources close in reverse order, so the handles end last: an instance may need its handle while it closes.
+    this.sources.push({ ready: () => DONE, close: (options) => this.#closeHandles(options) });
     run.scopes.add(this);
     if (signal?.aborted) this.abort(signal.reason);
     else listen(signal, this);
   }
 
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.#aborted !== undefined) this.#controller.abort(this.#aborted.reason);
     return this.#controller.signal;
   }
 
@@ -51,19 +51,19 @@ export class RequestScope extends Lifetime implements Scope, Lender, AbortListen
 
   async acquire<T>(resource: TypedKey<Source<T>> | Source<T>, options?: AcquireOptions): Promise<Handle<T>> {
     const source = this.#sourceOf(resource);
-    const view = (this.#own.get(source) as ScopedResource<T> | undefined) ?? this.#view(source);
-    this.#own.set(source, view);
-    return view.lend(options, 'release');
+    const scoped = (this.#bySource.get(source) as ScopedResource<T> | undefined) ?? this.#addResource(source);
+    this.#bySource.set(source, scoped);
+    return scoped.lend(options, 'release');
   }
 
   resource<T>(resource: TypedKey<Source<T>> | Source<T>): Resource<T> {
-    return this.#view(this.#sourceOf(resource));
+    return this.#addResource(this.#sourceOf(resource));
   }
 
   abort(reason: unknown): void {
     this.#aborted ??= { reason };
-    for (const view of this.#views) view.rejectWaiters(reason);
-    this.#controller?.abort(reason);
+    for (const scoped of this.#resources) scoped.rejectWaiters(reason);
+    this.#controller.abort(reason);
   }
 
   override rejectionFor(options: AcquireOptions | undefined): Promise<never> | undefined {
@@ -74,16 +74,16 @@ export class RequestScope extends Lifetime implements Scope, Lender, AbortListen
     return new LeaseholdError('CLOSED', `This scope of ${this.context.label} has ended.`);
   }
 
-  /** Takes away all that the scope holds. Its owner, who is still at work, may have references to the values. */
+  /** Revokes every handle. Releasing would be unsafe, since the request is still running and may use the values. */
   force(reason: LeaseholdError): void {
-    this.giveUp();
-    const loans = [...this.loans].reverse();
-    for (const loan of loans) loan.revoke(reason);
-    if (loans.length > 0) this.reportForced(loans.length);
+    this.abandonFactories();
+    const handles = [...this.handles].reverse();
+    for (const handle of handles) handle.revoke(reason);
+    if (handles.length > 0) this.reportForced(handles.length);
   }
 
   protected stop(reason: LeaseholdError): void {
-    unlisten(this.#given, this);
+    unlisten(this.#callerSignal, this);
     this.abort(reason);
   }
 
@@ -91,28 +91,26 @@ export class RequestScope extends Lifetime implements Scope, Lender, AbortListen
     return (keyRule.test(resource) ? this.get(resource as Key) : resource) as Source<T>;
   }
 
-  #view<T>(source: Source<T>): ScopedResource<T> {
-    const view = new ScopedResource(this, adopt(source, this.context));
-    this.#views.push(view);
-    return view;
+  #addResource<T>(source: Source<T>): ScopedResource<T> {
+    const scoped = new ScopedResource(this, adopt(source, this.context));
+    this.#resources.push(scoped);
+    return scoped;
   }
 
-  #lastPart(): (options?: CloseOptions) => Promise<void> {
-    let ending: Promise<void> | undefined;
-    return (options) => {
-      if (ending !== undefined && options?.timeoutMs === 0) this.force(this.closedError());
-      ending ??= this.#endLoans();
-      return ending;
-    };
+  /** Called again whenever the deadline is brought forward. */
+  #closeHandles(options: CloseOptions | undefined): Promise<void> {
+    if (this.#endingHandles !== undefined && options?.timeoutMs === 0) this.force(this.closedError());
+    this.#endingHandles ??= this.#endHandles();
+    return this.#endingHandles;
   }
 
-  async #endLoans(): Promise<void> {
-    for (const loan of [...this.loans].reverse()) {
-      if (loan.fate === 'revoke' && !loan.ended) loan.revoke(this.closedError());
-      if (loan.fate !== 'wait') await loan.release();
+  async #endHandles(): Promise<void> {
+    for (const handle of [...this.handles].reverse()) {
+      if (handle.onScopeEnd === 'revoke' && !handle.ended) handle.revoke(this.closedError());
+      if (handle.onScopeEnd !== 'wait') await handle.release();
     }
     // The scope's own deadline ends this wait, through `force`.
-    await Promise.all(this.#views.map((view) => view.close({ timeoutMs: Infinity })));
+    await Promise.all(this.#resources.map((scoped) => scoped.close({ timeoutMs: Infinity })));
     this.#run.scopes.delete(this);
     this.#run.checkDrained();
   }

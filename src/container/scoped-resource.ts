@@ -6,51 +6,55 @@ import { Wrapper, WrapperHandle } from '../core/strategies/wrapper.js';
 import type { AcquireOptions } from '../core/types.js';
 
 /**
- * What the end of its scope does to a handle. The scope's own is released. One that other code holds is
- * revoked, since that code may still use the value. One under `use` ends with its work, and is waited for.
+ * What happens to a handle that is still held when its scope ends. One from `scope.acquire` is released. One that other
+ * code holds is revoked, since that code may still use the value. One under `use` ends with its work, and is waited for.
  */
-export type Fate = 'release' | 'revoke' | 'wait';
+export type OnScopeEnd = 'release' | 'revoke' | 'wait';
 
-export interface Lender {
+/** What a scoped resource needs of its scope. */
+export interface HandleOwner {
   readonly context: Context;
   /** In the order of acquiring, over all the scope's resources. */
-  readonly loans: Set<Loan<unknown>>;
+  readonly handles: Set<ScopedHandle<unknown>>;
   rejectionFor(options: AcquireOptions | undefined): Promise<never> | undefined;
 }
 
-export class Loan<T> extends WrapperHandle<T> {
-  readonly fate: Fate;
-  private readonly scope: Lender;
+export class ScopedHandle<T> extends WrapperHandle<T> {
+  readonly onScopeEnd: OnScopeEnd;
+  private readonly scope: HandleOwner;
 
-  constructor(view: ScopedResource<T>, inner: BaseHandle<T>, fate: Fate) {
-    super(view, inner);
-    this.scope = view.scope;
-    this.fate = fate;
-    this.scope.loans.add(this);
+  constructor(resource: ScopedResource<T>, inner: BaseHandle<T>, onScopeEnd: OnScopeEnd) {
+    super(resource, inner);
+    this.scope = resource.scope;
+    this.onScopeEnd = onScopeEnd;
+    this.scope.handles.add(this);
   }
 
   protected override returnToSource(reusable: boolean, cause: unknown): Promise<void> {
-    this.scope.loans.delete(this);
+    this.scope.handles.delete(this);
     return super.returnToSource(reusable, cause);
   }
 }
 
-/** One scope's view of a resource. Closing it leaves the resource open. */
-export class ScopedResource<T> extends Wrapper<T, Loan<T>> {
-  readonly scope: Lender;
+/** Lends from a resource on behalf of one scope. Closing it leaves that resource open. */
+export class ScopedResource<T> extends Wrapper<T, ScopedHandle<T>> {
+  readonly scope: HandleOwner;
   readonly #source: InnerResource<T>;
 
-  constructor(scope: Lender, source: InnerResource<T>) {
+  constructor(scope: HandleOwner, source: InnerResource<T>) {
     super(scope.context);
     this.scope = scope;
     this.#source = source;
   }
 
-  acquire(options?: AcquireOptions): Promise<Loan<T>> {
+  acquire(options?: AcquireOptions): Promise<ScopedHandle<T>> {
     return this.lend(options, 'revoke');
   }
 
-  override use<R>(work: (value: T, handle: Loan<T>) => R | PromiseLike<R>, options?: AcquireOptions): Promise<R> {
+  override use<R>(
+    work: (value: T, handle: ScopedHandle<T>) => R | PromiseLike<R>,
+    options?: AcquireOptions,
+  ): Promise<R> {
     return useHandle(this.lend(options, 'wait'), work);
   }
 
@@ -58,8 +62,8 @@ export class ScopedResource<T> extends Wrapper<T, Loan<T>> {
     return this.#source.ready(options);
   }
 
-  lend(options: AcquireOptions | undefined, fate: Fate): Promise<Loan<T>> {
-    const refusal = this.scope.rejectionFor(options) ?? this.rejectionFor(options);
-    return refusal ?? this.forward(this.#source, options, (inner) => new Loan(this, inner, fate));
+  lend(options: AcquireOptions | undefined, onScopeEnd: OnScopeEnd): Promise<ScopedHandle<T>> {
+    const rejection = this.scope.rejectionFor(options) ?? this.rejectionFor(options);
+    return rejection ?? this.forward(this.#source, options, (inner) => new ScopedHandle(this, inner, onScopeEnd));
   }
 }

@@ -1,7 +1,10 @@
 import { constants } from 'node:os';
 import type { Context } from '../core/context.js';
+import { ignore } from '../core/support/async.js';
 import { checkOptions, is, type Rules } from '../core/support/options.js';
 import type { CloseOptions } from '../core/types.js';
+import { Abortable } from '../core/waiting/abort.js';
+import { waitOrAbort } from '../core/waiting/wait-or-abort.js';
 
 /** Options of `closeOnSignal`. */
 export interface SignalOptions {
@@ -36,37 +39,35 @@ export function closeOnSignal(
   checkOptions(`${context.label}: closeOnSignal`, options, rules);
   const { drain, timeoutMs = context.closeTimeoutMs, exit = true } = options;
   const signals = new Set(options.signals ?? ['SIGTERM', 'SIGINT']);
-  let hurry: (() => void) | undefined;
+  const secondSignal = new Abortable();
+  let shuttingDown = false;
 
   const stopListening = (): void => {
     for (const signal of signals) process.off(signal, onSignal);
   };
 
   async function shutDown(signal: string): Promise<void> {
-    let dueAt = context.clock.now() + timeoutMs;
+    const dueAt = context.clock.now() + timeoutMs;
     // A drain that never ends must not let the process run out of work with its resources open.
     const alive = context.foreground.after(Infinity, () => {});
-    await new Promise((resolve) => {
-      hurry = () => {
-        dueAt = -Infinity;
-        resolve(close({ timeoutMs: 0 }));
-      };
-      void Promise.resolve(context.run('drain', () => drain?.(), timeoutMs)).then(resolve);
-    });
+    const draining = Promise.resolve(context.run('drain', () => drain?.(), timeoutMs));
+    await waitOrAbort(draining, { cancellation: secondSignal }).catch(ignore);
     context.foreground.cancel(alive);
-    await close({ timeoutMs: Math.max(dueAt - context.clock.now(), 0) });
+    await close({ timeoutMs: secondSignal.aborted ? 0 : Math.max(dueAt - context.clock.now(), 0) });
     stopListening();
     if (exit && process.listenerCount(signal) === 0) process.exit();
   }
 
   function onSignal(signal: string): void {
-    if (hurry === undefined) {
+    if (!shuttingDown) {
+      shuttingDown = true;
       context.log('info', 'signal', `got ${signal} and shuts down.`, { signal });
       void shutDown(signal);
     } else {
       context.log('warn', 'signal', `got a second signal, ${signal}, and stops waiting.`, { signal });
       stopListening();
-      hurry();
+      void close({ timeoutMs: 0 });
+      secondSignal.abort(signal);
     }
   }
 

@@ -1,8 +1,8 @@
 import { layers } from '../core/strategies/layers.js';
 import { ignore, isThenable } from '../core/support/async.js';
 import { describe, redact } from '../core/support/redact.js';
-import { hasMethod, isResource } from './custody.js';
 import type { Instance } from './instance.js';
+import { hasMethod, isResource } from './shapes.js';
 
 /** One strategy in a nesting. */
 export interface LayerSnapshot {

@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../core/errors.js';
-import { ignore } from '../core/support/async.js';
 import { describe } from '../core/support/redact.js';
-import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
+import { listen, unlisten } from '../core/waiting/abort.js';
+import { waitOrAbort } from '../core/waiting/wait-or-abort.js';
 import type { Run } from './run.js';
 import type { Wiring } from './wiring.js';
 
@@ -9,7 +9,7 @@ import type { Wiring } from './wiring.js';
 const SHARE_OF_TIME_LEFT = 0.98;
 
 /** Builds each singleton and waits until it is ready, dependencies first. Leaves the clean-up to its caller. */
-export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, given?: AbortSignal): Promise<void> {
+export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, callerSignal?: AbortSignal): Promise<void> {
   const { label, clock, foreground } = run.context;
   const { signal } = run.starting;
   const providers = wiring.planner.order(wiring.planner.current()).filter((provider) => !provider.scoped);
@@ -18,21 +18,19 @@ export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, give
   const deadline = foreground.after(timeoutMs, () => {
     run.starting.abort(new LeaseholdError('TIMEOUT', `${label} did not start within ${timeoutMs} ms: ${step}.`));
   });
-  const listener: AbortListener = { abort: (reason) => run.starting.abort(reason) };
-  listen(given, listener);
+  listen(callerSignal, run.starting);
   // Factories and `ready` methods may ignore the signal.
-  const aborted = new Promise<never>((_, reject) => signal.addEventListener('abort', () => reject(signal.reason)));
-  const bounded = <T>(work: Promise<T>): Promise<T> => Promise.race([aborted, work]);
+  const bounds = { cancellation: signal };
 
   try {
     for (const provider of providers) {
       try {
         step = `${provider.name} was still being built`;
-        const instance = await bounded(wiring.build(provider, run));
+        const instance = await waitOrAbort(wiring.build(provider, run), bounds);
         signal.throwIfAborted();
         step = `${provider.name} was not ready`;
         const leftMs = Math.max(Math.floor((deadline.at - clock.now()) * SHARE_OF_TIME_LEFT), 0);
-        await bounded(instance.ready({ signal, timeoutMs: leftMs }));
+        await waitOrAbort(instance.ready({ signal, timeoutMs: leftMs }), bounds);
         signal.throwIfAborted();
       } catch (cause) {
         signal.throwIfAborted();
@@ -44,8 +42,7 @@ export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, give
     }
     run.started = true;
   } finally {
-    aborted.catch(ignore);
     foreground.cancel(deadline);
-    unlisten(given, listener);
+    unlisten(callerSignal, run.starting);
   }
 }

@@ -37,9 +37,9 @@ export interface Scope extends AsyncDisposable {
   get<K extends Key>(key: K): Provided<K>;
   /** Borrows a value. The handle is released when the scope ends, unless it was before. */
   acquire<T>(resource: TypedKey<Source<T>> | Source<T>, options?: AcquireOptions): Promise<Handle<T>>;
-  /** A view to hand to other code. When the scope ends, it waits for `use` and takes back all other handles. */
+  /** A resource to hand to other code. When the scope ends, it waits for `use` and revokes all other handles. */
   resource<T>(resource: TypedKey<Source<T>> | Source<T>): Resource<T>;
-  /** Ends the waits, closes the scope's instances and then gives back its handles, each last first. */
+  /** Ends the waits, closes the scope's instances and then releases its handles, each in reverse order. */
   close(options?: CloseOptions): Promise<void>;
 }
 

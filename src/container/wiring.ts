@@ -4,22 +4,25 @@ import { LeaseholdError } from '../core/errors.js';
 import { checkArgument } from '../core/support/options.js';
 import { Instance } from './instance.js';
 import type { Lifetime } from './lifetime.js';
-import { Planner } from './plan.js';
+import { Planner } from './planner.js';
 import type { Provider } from './provider.js';
 import { Run } from './run.js';
-import type { RequestScope } from './scope.js';
 import { type Key, keyRule, nameOf, Scope } from './token.js';
+
+/** A request's scope, as far as the wiring needs it. */
+type ScopeLifetime = Lifetime & Scope;
 
 /**
  * The synchronous resolution that is under way. Passing the scope this way spares each request a child
- * container, for which inversify would plan everything anew.
+ * container, for which inversify would plan everything anew. It is not a field of `Wiring`, because containers that
+ * share an inversify container, or its parent, resolve each other's providers.
  */
-let resolving: { readonly scope: RequestScope | undefined; readonly path: readonly Key[] } = {
+let resolving: { readonly scope: ScopeLifetime | undefined; readonly path: readonly Key[] } = {
   scope: undefined,
   path: [],
 };
 
-function during<R>(scope: RequestScope | undefined, path: readonly Key[], resolve: () => R): R {
+function withResolution<R>(scope: ScopeLifetime | undefined, path: readonly Key[], resolve: () => R): R {
   const outer = resolving;
   resolving = { scope, path };
   try {
@@ -48,7 +51,7 @@ export class Wiring {
     if (inversify.isBound(Scope)) return;
     inversify
       .bind(Scope)
-      .toDynamicValue(() => this.#scope(Scope))
+      .toDynamicValue(() => this.#currentScope(Scope))
       .inTransientScope();
   }
 
@@ -77,11 +80,11 @@ export class Wiring {
     this.#bindings.delete(key);
   }
 
-  get(key: Key, scope: RequestScope | undefined): unknown {
+  get(key: Key, scope: ScopeLifetime | undefined): unknown {
     checkArgument(this.run.context.label, 'the key', key, keyRule);
     if (this.run.finished) throw this.run.closedError();
     try {
-      return during(scope, resolving.path, () => this.#inversify.get(key as ServiceIdentifier));
+      return withResolution(scope, resolving.path, () => this.#inversify.get(key as ServiceIdentifier));
     } catch (error) {
       this.planner.verify(key);
       throw error;
@@ -90,24 +93,27 @@ export class Wiring {
 
   /** The singleton of a provider whose own providers are built. Unlike `get`, it waits for asynchronous ones. */
   async build(provider: Provider, run: Run): Promise<Instance> {
-    const known = () => run.instances.get(provider) ?? run.pending.get(provider);
+    const existing = () => run.instances.get(provider) ?? run.pending.get(provider);
     const resolve = (key: Key): Promise<unknown> =>
-      during(undefined, [provider.key], () => this.#inversify.getAsync(key as ServiceIdentifier));
+      withResolution(undefined, [provider.key], () => this.#inversify.getAsync(key as ServiceIdentifier));
     // The promise of a class is passed on as if a factory had made it, so that a close waits for it.
-    if (provider.classKey) return known() ?? this.#make(provider, [resolve(provider.classKey)], run);
+    if (provider.classKey) return existing() ?? this.#make(provider, [resolve(provider.classKey)], run);
     const args: unknown[] = [];
-    for (const key of known() ? [] : provider.needs) args.push(await resolve(key));
+    for (const key of existing() ? [] : provider.needs) args.push(await resolve(key));
     run.starting.signal.throwIfAborted();
-    return known() ?? during(undefined, [provider.key], () => this.#make(provider, args, run));
+    return existing() ?? withResolution(undefined, [provider.key], () => this.#make(provider, args, run));
   }
 
-  #scope(key: Key): RequestScope {
+  #currentScope(key: Key): ScopeLifetime {
     if (resolving.scope !== undefined) return resolving.scope;
-    throw this.planner.fault([...resolving.path, key], `${nameOf(key)} lives in a scope. Get it from app.scope().`);
+    throw this.planner.wiringError(
+      [...resolving.path, key],
+      `${nameOf(key)} lives in a scope. Get it from app.scope().`,
+    );
   }
 
   #resolve(provider: Provider): unknown {
-    const scope = provider.scoped ? this.#scope(provider.key) : undefined;
+    const scope = provider.scoped ? this.#currentScope(provider.key) : undefined;
     const lifetime = scope ?? this.run;
     let instance: Instance | Promise<Instance> | undefined = lifetime.instances.get(provider);
     if (instance?.state === 'closing' || instance?.state === 'closed' || (!instance && lifetime.closed)) {
@@ -116,21 +122,21 @@ export class Wiring {
     if (instance !== undefined) return instance.value;
 
     const path = [...resolving.path, provider.key];
-    if (resolving.path.includes(provider.key)) throw this.planner.fault(path, 'that is a cycle.');
+    if (resolving.path.includes(provider.key)) throw this.planner.wiringError(path, 'that is a cycle.');
     if (!this.run.started) this.planner.order([provider]);
     const resolve = (key: Key): unknown => this.#inversify.get(key as ServiceIdentifier);
     instance =
       lifetime.pending.get(provider) ??
-      during(scope, path, () => this.#make(provider, provider.needs.map(resolve), lifetime));
+      withResolution(scope, path, () => this.#make(provider, provider.needs.map(resolve), lifetime));
     if (instance instanceof Instance) return instance.value;
     const advice = provider.scoped
       ? 'A request-scoped factory must not be: let the instance acquire from its scope.'
       : 'Await start() first, and list it among the dependencies of what needs it.';
-    throw this.planner.fault(path, `its factory is asynchronous. ${advice}`);
+    throw this.planner.wiringError(path, `its factory is asynchronous. ${advice}`);
   }
 
   #make(provider: Provider, args: unknown[], lifetime: Lifetime): Instance | Promise<Instance> {
-    const borrowed = () => (provider.classKey === undefined ? args : this.planner.injected(provider.classKey));
-    return lifetime.own(provider, provider.make(...args), borrowed);
+    const dependencies = () => (provider.classKey === undefined ? args : this.planner.injected(provider.classKey));
+    return lifetime.register(provider, provider.make(...args), dependencies);
   }
 }

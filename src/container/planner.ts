@@ -29,7 +29,7 @@ export class Planner {
     this.#providers = providers;
   }
 
-  fault(path: readonly Key[], what: string, cause?: unknown): LeaseholdError {
+  wiringError(path: readonly Key[], what: string, cause?: unknown): LeaseholdError {
     return new LeaseholdError('BAD_WIRING', `${this.#label} cannot build ${pathOf(path)}: ${what}`, { cause });
   }
 
@@ -40,22 +40,25 @@ export class Planner {
       .map(([, provider]) => provider);
   }
 
-  /** `roots` and all the providers that they need, dependencies first. Throws on a gap, a cycle or a captive. */
+  /**
+   * `roots` and all the providers that they need, dependencies first.
+   * Throws on a missing binding, a cycle, or a singleton that needs a scope.
+   */
   order(roots: readonly Provider[]): Provider[] {
     const ordered = new Set<Provider>();
     const visit = (provider: Provider, above: readonly Key[]): void => {
       if (ordered.has(provider)) return;
       const path = [...above, provider.key];
-      if (above.includes(provider.key)) throw this.fault(path, 'that is a cycle.');
+      if (above.includes(provider.key)) throw this.wiringError(path, 'that is a cycle.');
       const follow = (service: PlanServiceInspection, from: readonly Key[], seen: readonly unknown[]): void => {
         const key = service.serviceIdentifier as Key;
         const here = key === provider.classKey ? from : [...from, key];
-        if (seen.includes(service)) throw this.fault(here, 'that is a cycle.');
+        if (seen.includes(service)) throw this.wiringError(here, 'that is a cycle.');
         for (const binding of bindingsOf(service)) {
           const needed = this.#providers.get(binding.id);
           if (!provider.scoped && (needed?.scoped || key === Scope)) {
             const advice = `Give ${provider.name} the option scope: 'request'.`;
-            throw this.fault(here, `a singleton would outlive the scope that it depends on. ${advice}`);
+            throw this.wiringError(here, `a singleton would outlive the scope that it depends on. ${advice}`);
           }
           if (needed !== undefined) visit(needed, from);
           for (const next of needsOf(binding)) follow(next, here, [...seen, service]);
@@ -99,10 +102,10 @@ export class Planner {
       // inversify names only the last two steps, and only in its message.
       const message = describe(cause).replace(/Symbol\((.*?)\)/g, '$1');
       const [, missing, parent] = /^No bindings found for service: "(.*)"\.\s+.*? for "(.*)"\./.exec(message) ?? [];
-      if (missing === undefined || parent === undefined) throw this.fault([...above, key], message, cause);
+      if (missing === undefined || parent === undefined) throw this.wiringError([...above, key], message, cause);
       const between = parent === nameOf(key) ? [] : [parent];
       const below = parent.endsWith('(Root service)') ? [] : [...between, missing];
-      throw this.fault([...above, key, ...below], `nothing provides ${missing}.`, cause);
+      throw this.wiringError([...above, key, ...below], `nothing provides ${missing}.`, cause);
     }
   }
 }
