@@ -4,7 +4,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import type { Source } from '../../core/types.js';
 import { peer } from '../shared/peer.js';
-import { callBack, type FacadeOptions, Lender, type Loan } from '../shared/pool-facade.js';
+import { type Checkout, callBack, type FacadeOptions, PoolFacade } from '../shared/pool-facade.js';
 import {
   callbackConnection,
   dropQueryDefaults,
@@ -41,69 +41,69 @@ const { PromisePoolConnection } = peer<{ PromisePoolConnection: new (connection:
  * @example new Kysely({ dialect: new MysqlDialect({ pool: mysqlPool(pool(mysql(url))) }) })
  */
 export function mysqlPool(resource: Source<Connection>, options?: FacadeOptions): MysqlPool {
-  const lender = new Lender('mysqlPool', resource, options, {
-    met: (connection) => announce('connection', connection),
+  const facade = new PoolFacade('mysqlPool', resource, options, {
+    firstCheckout: (connection) => emit('connection', connection),
   });
-  const target = lender.target as string | PoolOptions | undefined;
+  const target = facade.target as string | PoolOptions | undefined;
   // A real pool, whose query, execute, escape and promise() all work through the methods replaced below.
-  const facade = mysql2.createPool(typeof target === 'string' ? { uri: target } : { ...target });
-  if (target === undefined) dropQueryDefaults(facade);
-  const announce = (event: string, connection: Connection): void =>
-    lender.emit(facade, event, [callbackConnection(connection)]);
+  const pool = mysql2.createPool(typeof target === 'string' ? { uri: target } : { ...target });
+  if (target === undefined) dropQueryDefaults(pool);
+  const emit = (event: string, connection: Connection): void =>
+    facade.emit(pool, event, [callbackConnection(connection)]);
 
-  function checkOut(loan: Loan<Connection>, stable: boolean): PoolConnection {
-    const connection = callbackConnection(loan.connection);
+  function connectionFor(checkout: Checkout<Connection>, stable: boolean): PoolConnection {
+    const connection = callbackConnection(checkout.connection);
     const statements = new Set<Statement>();
-    const giveBack = (unfit: boolean): void => {
+    const returnConnection = (discard: boolean): void => {
       // No one could close them later, and the server allows only so many.
       for (const statement of statements) statement.close();
-      if (lender.takeBack(loan, unfit) && !unfit) announce('release', loan.connection);
+      if (facade.returnConnection(checkout, discard) && !discard) emit('release', checkout.connection);
     };
     const methods: Record<PropertyKey, unknown> = {
-      release: () => giveBack(false),
-      [Symbol.dispose]: () => giveBack(false),
-      destroy: () => giveBack(true),
-      close: () => giveBack(true),
+      release: () => returnConnection(false),
+      [Symbol.dispose]: () => returnConnection(false),
+      destroy: () => returnConnection(true),
+      close: () => returnConnection(true),
       // On a pooled connection this means release, unless `gracefulEnd` is set, and Drizzle's iterator counts on it.
       end(callback?: () => void): void {
-        giveBack(connection.config.gracefulEnd === true);
+        returnConnection(connection.config.gracefulEnd === true);
         if (callback) process.nextTick(callback);
       },
-      prepare: (sql: unknown, callback?: () => void) => prepare(loan, connection, statements, sql, callback),
+      prepare: (sql: unknown, callback?: () => void) => prepare(checkout, connection, statements, sql, callback),
       promise: () => new PromisePoolConnection(lent),
     };
-    for (const name of COMMANDS) methods[name] = (...args: unknown[]) => send(loan, connection, name, args);
-    const lent = lender.disguise(loan, connection, methods, stable) as PoolConnection;
-    announce('acquire', loan.connection);
+    for (const name of COMMANDS) methods[name] = (...args: unknown[]) => send(checkout, connection, name, args);
+    const lent = facade.proxyFor(checkout, connection, methods, stable) as PoolConnection;
+    emit('acquire', checkout.connection);
     return lent;
   }
 
-  Object.assign(facade, {
+  Object.assign(pool, {
     getConnection(callback: Callback): void {
-      if (facade.listenerCount('enqueue') > 0) {
-        const { idle, size, max } = lender.counts;
-        if (idle === 0 && size >= max) lender.emit(facade, 'enqueue', []);
+      if (pool.listenerCount('enqueue') > 0) {
+        const { idle, size, max } = facade.counts;
+        if (idle === 0 && size >= max) facade.emit(pool, 'enqueue', []);
       }
-      const stable = lender.wantsStableIdentity();
-      const lending = lender.lend().then((loan) => checkOut(loan, stable));
+      const stable = facade.wantsStableIdentity();
+      const lending = facade.checkOut().then((checkout) => connectionFor(checkout, stable));
       callBack(lending, (connection) => callback(null, connection), callback);
     },
     releaseConnection: (connection: PoolConnection) => connection.release(),
-    end: (callback: (error?: Error) => void = ignore) => callBack(lender.end(), () => callback(), callback),
+    end: (callback: (error?: Error) => void = ignore) => callBack(facade.end(), () => callback(), callback),
   });
-  return Object.defineProperties(facade, {
-    totalCount: { get: () => lender.counts.size },
-    idleCount: { get: () => lender.counts.idle },
-    waitingCount: { get: () => lender.counts.waiting },
+  return Object.defineProperties(pool, {
+    totalCount: { get: () => facade.counts.size },
+    idleCount: { get: () => facade.counts.idle },
+    waitingCount: { get: () => facade.counts.waiting },
   }) as MysqlPool;
 }
 
 /** Passes a command on, or fails it if its sender no longer holds the connection. */
-function send(loan: Loan<Connection>, target: object, name: string, args: unknown[]): unknown {
+function send(checkout: Checkout<Connection>, target: object, name: string, args: unknown[]): unknown {
   let held = false;
   try {
     // Reading the value is what renews a lease.
-    takeQueryDefaults(args[0], callbackConnection(loan.handle.value));
+    takeQueryDefaults(args[0], callbackConnection(checkout.handle.value));
     held = true;
     return Reflect.apply(Reflect.get(target, name), target, args);
   } catch (error) {
@@ -113,9 +113,9 @@ function send(loan: Loan<Connection>, target: object, name: string, args: unknow
   }
 }
 
-/** Prepares a statement that lives no longer than the loan. It is in `open` until it has been closed. */
+/** Prepares a statement that lives no longer than the checkout. It is in `open` until it has been closed. */
 function prepare(
-  loan: Loan<Connection>,
+  checkout: Checkout<Connection>,
   connection: object,
   open: Set<Statement>,
   sql: unknown,
@@ -125,16 +125,16 @@ function prepare(
   const prepared = (error: Error | null, statement: Statement) => {
     if (error) return callback?.(error);
     const lent: Statement = Object.assign(Object.create(statement), {
-      execute: (...args: unknown[]) => send(loan, statement, 'execute', args),
+      execute: (...args: unknown[]) => send(checkout, statement, 'execute', args),
       close() {
         open.delete(lent);
-        return send(loan, statement, 'close', []);
+        return send(checkout, statement, 'close', []);
       },
     });
     // Only a statement from the cache can arrive before `send` has returned.
     if (command !== undefined && !isCached(command)) open.add(lent);
     return callback?.(null, lent);
   };
-  command = send(loan, connection, 'prepare', [sql, callback && prepared]);
+  command = send(checkout, connection, 'prepare', [sql, callback && prepared]);
   return command;
 }

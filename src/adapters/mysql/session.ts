@@ -7,7 +7,7 @@ import type { Connection as CallbackConnection, Pool } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
-import { overhear, type Session, socketClosed, takenAway } from '../shared/session.js';
+import { interceptErrors, interruptedError, type Session, socketClosed } from '../shared/session.js';
 import { readRows } from './sql.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.
@@ -111,7 +111,7 @@ export function isCached(prepare: unknown): boolean {
 
 export class MysqlSession implements Session<Connection> {
   readonly value: Connection;
-  readonly #inner: Internals;
+  readonly #internals: Internals;
   readonly #config: ConnectionOptions;
   readonly #broken: (cause: unknown) => void;
   #autocommit = AUTOCOMMIT;
@@ -123,45 +123,46 @@ export class MysqlSession implements Session<Connection> {
   constructor(target: string | ConnectionOptions, broken: (cause: unknown) => void) {
     this.#config = typeof target === 'string' ? { uri: target } : target;
     this.#broken = broken;
-    this.#inner = this.#dial();
-    overhear(this.#inner, broken);
-    this.value = this.#inner.promise();
+    this.#internals = this.#createConnection();
+    interceptErrors(this.#internals, broken);
+    this.value = this.#internals.promise();
   }
 
   get state(): Session<Connection>['state'] {
-    const inner = this.#inner;
-    if (inner._closing || inner._fatalError || inner._protocolError || inner.stream.destroyed) return 'dead';
+    const internals = this.#internals;
+    if (internals._closing || internals._fatalError || internals._protocolError || internals.stream.destroyed)
+      return 'dead';
     // A command announces its end while it is still in place, with no next step.
-    if (inner._command?.next || inner._commands.length > 0 || inner._paused) return 'busy';
-    return (inner.serverStatus & (IN_TRANSACTION | AUTOCOMMIT)) === this.#autocommit ? 'clean' : 'dirty';
+    if (internals._command?.next || internals._commands.length > 0 || internals._paused) return 'busy';
+    return (internals.serverStatus & (IN_TRANSACTION | AUTOCOMMIT)) === this.#autocommit ? 'clean' : 'dirty';
   }
 
   async connect(setUp: () => Promise<void>): Promise<void> {
-    const inner = this.#inner;
+    const internals = this.#internals;
     await this.value.connect();
 
     // When the socket fails during a query, mysql2 tells that query's callback and no one else; and if the query is
     // being streamed, not even the stream. The socket is read only now, because TLS replaces it during the login.
     const lost = (error: Error) => {
-      const expected = inner._closing;
+      const expected = internals._closing;
       this.#interrupt(error);
       if (expected) this.#broken(error);
-      else inner.emit('error', error);
+      else internals.emit('error', error);
     };
-    inner.stream.prependListener('error', lost).prependListener('end', () => lost(connectionLost()));
-    inner.stream.prependListener('close', () => lost(connectionLost()));
+    internals.stream.prependListener('error', lost).prependListener('end', () => lost(connectionLost()));
+    internals.stream.prependListener('close', () => lost(connectionLost()));
 
     // A procedure can begin a transaction and then fail. Errors carry no flags, so assume it until the next reply.
-    const handlePacket = inner.handlePacket;
-    inner.handlePacket = (packet) => {
-      if (packet?.isError()) inner.serverStatus |= IN_TRANSACTION;
-      handlePacket.call(inner, packet);
+    const handlePacket = internals.handlePacket;
+    internals.handlePacket = (packet) => {
+      if (packet?.isError()) internals.serverStatus |= IN_TRANSACTION;
+      handlePacket.call(internals, packet);
     };
 
     // Not every server that speaks this protocol has a process list. There, statements are not cancelled.
     this.#thread = await findThread(this.value, 'connection_id()').catch(() => undefined);
     await setUp();
-    this.#autocommit = inner.serverStatus & AUTOCOMMIT;
+    this.#autocommit = internals.serverStatus & AUTOCOMMIT;
     // With autocommit off, a set-up that reads a table leaves a transaction open, in which XA cannot start.
     if (!this.#autocommit && this.state === 'dirty') await this.value.query('commit and no chain no release');
   }
@@ -174,7 +175,7 @@ export class MysqlSession implements Session<Connection> {
     // Spelled out, because completion_type can make a plain ROLLBACK begin another transaction. The server refuses
     // it inside an XA transaction: closing then rolls back an unprepared branch, and leaves a prepared one to recovery.
     await this.value.query('rollback and no chain no release');
-    if ((this.#inner.serverStatus & AUTOCOMMIT) !== this.#autocommit) {
+    if ((this.#internals.serverStatus & AUTOCOMMIT) !== this.#autocommit) {
       await this.value.query(`set autocommit = ${this.#autocommit ? 1 : 0}`);
     }
   }
@@ -182,8 +183,8 @@ export class MysqlSession implements Session<Connection> {
   async close(deadline: AbortSignal): Promise<void> {
     const { state } = this;
     if (state === 'clean' || state === 'dirty') {
-      this.#inner.end();
-      return socketClosed(this.#inner.stream);
+      this.#internals.end();
+      return socketClosed(this.#internals.stream);
     }
     this.destroy();
     if (this.#interrupted && this.#thread) await this.#kill(this.#thread, deadline);
@@ -191,35 +192,35 @@ export class MysqlSession implements Session<Connection> {
 
   destroy(): void {
     // Before it has an id, its only command is the login, which reports to the connection.
-    if (this.#inner.threadId) this.#interrupt(takenAway(this.value));
-    drop(this.#inner);
+    if (this.#internals.threadId) this.#interrupt(interruptedError(this.value));
+    destroySocket(this.#internals);
   }
 
   /** mysql2 writes into the options that it is given, so it gets a copy. */
-  #dial(): Internals {
+  #createConnection(): Internals {
     return mysql2.createConnection({ ...this.#config }) as Internals;
   }
 
   /** Fails the running command and those queued behind it, and refuses any more. */
   #interrupt(error: Error): void {
-    const inner = this.#inner;
+    const internals = this.#internals;
     Object.assign(error, { fatal: true });
-    inner.destroy();
-    inner.stream.removeAllListeners('data');
-    for (let command = inner._command; command; command = inner._commands.shift()) {
+    internals.destroy();
+    internals.stream.removeAllListeners('data');
+    for (let command = internals._command; command; command = internals._commands.shift()) {
       this.#interrupted = true;
       // A query whose own timeout has fired stays in place, but has had its error.
-      if (command === inner._command && command.timeout && !command.queryTimeout) continue;
+      if (command === internals._command && command.timeout && !command.queryTimeout) continue;
       clearTimeout(command.queryTimeout ?? undefined);
       if (command.onResult || command.listenerCount('error') > 0) process.nextTick(failCommand, command, error);
     }
-    inner._command = null;
+    internals._command = null;
   }
 
   /** The server does not notice a closed socket while a statement waits for a lock, so a second connection tells it. */
   async #kill(thread: Thread, deadline: AbortSignal): Promise<void> {
-    const killer = this.#dial().on('error', ignore);
-    deadline.addEventListener('abort', () => drop(killer));
+    const killer = this.#createConnection().on('error', ignore);
+    deadline.addEventListener('abort', () => destroySocket(killer));
     const connection = killer.promise();
     // After a restart, or behind a load balancer, the same id can belong to someone else.
     const found = await findThread(connection, String(thread.id));
@@ -231,7 +232,7 @@ export class MysqlSession implements Session<Connection> {
   }
 
   get #lostByServer(): boolean {
-    return this.#inner.stream.readableEnded || this.#inner.stream.errored !== null;
+    return this.#internals.stream.readableEnded || this.#internals.stream.errored !== null;
   }
 }
 
@@ -249,7 +250,7 @@ async function findThread(connection: Connection, id: string): Promise<Thread | 
 }
 
 /** mysql2's own destroy() only half-closes the socket, which a silent network leaves open for ever. */
-function drop(connection: Internals): void {
+function destroySocket(connection: Internals): void {
   connection.destroy();
   connection.stream.destroy();
 }

@@ -9,7 +9,7 @@ import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
 import { receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
-import { isBusy, knownOf } from './session.js';
+import { isBusy, settingsOf } from './session.js';
 import { endsTransaction } from './statements.js';
 
 /** Follows BEGIN. The setting ends with its transaction, and unlike a select it leaves the isolation level open to change. */
@@ -48,7 +48,7 @@ export class PostgresBranch implements Branch<Client> {
     this.#server = server;
     this.#commands = new CommandWatch(raw);
     this.#guard = new BranchGuard(
-      (sql) => this.#ended || endsTransaction(sql, knownOf(raw)?.standardStrings),
+      (sql) => this.#ended || endsTransaction(sql, settingsOf(raw)?.standardStrings),
       (error) => this.#settled(error),
     );
     this.client = this.#guard.wrap(raw, ['query', 'end'], true);

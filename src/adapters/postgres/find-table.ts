@@ -2,7 +2,7 @@
 // looked up once, and from then on it is named in full and used under the role that found it.
 import type { Client } from 'pg';
 import { codeOf, create, quoteName, quoteText, send } from './schema.js';
-import { knownOf } from './session.js';
+import { settingsOf } from './session.js';
 
 export interface FoundTable {
   /** Quoted, with its schema. */
@@ -17,10 +17,10 @@ const OUT_OF_REACH: readonly unknown[] = ['42501', '3F000'];
 
 /** Statements that bring back, for one transaction, the role and search path that the connection was opened with. */
 function asOpened(client: Client): string {
-  const known = knownOf(client);
-  if (known === undefined) return '';
-  if (known.setUp === undefined) return 'set local role to default; set local search_path to default;';
-  const { role, searchPath } = known.setUp;
+  const settings = settingsOf(client);
+  if (settings === undefined) return '';
+  if (settings.setUp === undefined) return 'set local role to default; set local search_path to default;';
+  const { role, searchPath } = settings.setUp;
   return `select set_config('role', ${quoteText(role)}, true), set_config('search_path', ${quoteText(searchPath)}, true);`;
 }
 

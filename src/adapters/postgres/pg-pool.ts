@@ -2,7 +2,7 @@ import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions
 import { ignore } from '../../core/support/async.js';
 import { invalid } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
-import { callBack, type FacadeOptions, Lender, type Loan } from '../shared/pool-facade.js';
+import { type Checkout, callBack, type FacadeOptions, PoolFacade } from '../shared/pool-facade.js';
 import { detachFailed, failSubmittable, pg, rememberEarlyClose } from './session.js';
 
 type Callback = (error?: Error, ...results: unknown[]) => void;
@@ -21,43 +21,43 @@ const isSubmittable = (query: unknown): query is Submittable => typeof (query as
 
 /** A real `pg.Pool`, since ORMs ask with `instanceof`. Every method is replaced, so it opens nothing itself. */
 class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: PoolOptions }) {
-  readonly #lender: Lender<Client>;
+  readonly #facade: PoolFacade<Client>;
 
   constructor(source: Source<Client>, options: FacadeOptions | undefined) {
     super();
-    const lender = new Lender('pgPool', source, options, {
-      met: (client) => this.#announce('connect', client),
+    const facade = new PoolFacade('pgPool', source, options, {
+      firstCheckout: (client) => this.#emit('connect', client),
       closed: (client, cause) => {
-        if (cause !== undefined) this.#announce('error', cause, client);
-        this.#announce('remove', client);
+        if (cause !== undefined) this.#emit('error', cause, client);
+        this.#emit('remove', client);
       },
     });
-    this.#lender = lender;
-    const target = lender.target as string | ClientConfig | undefined;
+    this.#facade = facade;
+    const target = facade.target as string | ClientConfig | undefined;
     // pg.Pool's constructor is what fills in the defaults and hides the password.
     this.options = new pg.Pool(typeof target === 'string' ? { connectionString: target } : target).options;
     Object.defineProperties(this.options, {
-      min: { get: () => lender.counts.min },
-      max: { get: () => lender.counts.max },
+      min: { get: () => facade.counts.min },
+      max: { get: () => facade.counts.max },
     });
-    Object.defineProperties(this, { ending: { get: () => lender.ending }, ended: { get: () => lender.ended } });
+    Object.defineProperties(this, { ending: { get: () => facade.ending }, ended: { get: () => facade.ended } });
   }
 
   get totalCount(): number {
-    return this.#lender.counts.size;
+    return this.#facade.counts.size;
   }
 
   get idleCount(): number {
-    return this.#lender.counts.idle;
+    return this.#facade.counts.idle;
   }
 
   get waitingCount(): number {
-    return this.#lender.counts.waiting;
+    return this.#facade.counts.waiting;
   }
 
   connect(callback?: Callback): Promise<PoolClient> | undefined {
-    const stable = this.#lender.wantsStableIdentity();
-    const client = this.#lender.lend().then((loan) => this.#clientFor(loan, stable));
+    const stable = this.#facade.wantsStableIdentity();
+    const client = this.#facade.checkOut().then((checkout) => this.#clientFor(checkout, stable));
     if (!callback) return client;
     callBack(
       client,
@@ -80,16 +80,16 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    const ended = this.#lender.end();
+    const ended = this.#facade.end();
     if (!callback) return ended;
     callBack(ended, () => callback(), callback);
   }
 
-  /** No one else sees this connection, so it needs no disguise. */
+  /** No one else sees this connection, so it needs no proxy. */
   async #run(query: unknown, values: unknown): Promise<unknown> {
-    const loan = await this.#lender.lend();
-    const client = loan.connection;
-    this.#announce('acquire', client);
+    const checkout = await this.#facade.checkOut();
+    const client = checkout.connection;
+    this.#emit('acquire', client);
     let fault: unknown;
     try {
       return await new Promise((resolve, reject) => {
@@ -98,7 +98,7 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
         );
       });
     } catch (error) {
-      // Given back as fit, a dying connection would be reported again, as one that failed while idle.
+      // If it were released, a dying connection would be reported again, as one that failed while idle.
       if ((error as DatabaseError).code === READ_ONLY_TRANSACTION || isFatal(error as DatabaseError)) fault = error;
       // When pg cannot send a value, it closes the named statement but goes on taking it for prepared.
       if ((query as { name?: string } | undefined)?.name && !(error as DatabaseError).severity) fault = error;
@@ -106,40 +106,40 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
       if (error instanceof Error) Error.captureStackTrace(error);
       throw error;
     } finally {
-      this.#release(loan, fault);
+      this.#release(checkout, fault);
     }
   }
 
   /** A cursor or stream holds its connection until it is read to the end, closed or fails. */
   #submit(query: Submittable): Submittable {
-    const start = (loan: Loan<Client>): void => {
-      const client = loan.connection;
+    const start = (checkout: Checkout<Client>): void => {
+      const client = checkout.connection;
       const done = (): void => {
         client.off('drain', done).off('end', done);
         detachFailed(query);
-        this.#release(loan, undefined);
+        this.#release(checkout, undefined);
       };
-      this.#announce('acquire', client);
+      this.#emit('acquire', client);
       client.query(query);
       // A user's own recipe may give a pipeline, which refuses cursors without sending anything, and will not drain.
       if (client.pipeline && !(query instanceof pg.Query)) done();
       else client.on('drain', done).on('end', done);
     };
-    callBack(this.#lender.lend(), start, (error) => failSubmittable(query, error));
+    callBack(this.#facade.checkOut(), start, (error) => failSubmittable(query, error));
     return query;
   }
 
-  #clientFor(loan: Loan<Client>, stable: boolean): PoolClient {
-    const { handle, connection } = loan;
-    this.#announce('acquire', connection);
+  #clientFor(checkout: Checkout<Client>, stable: boolean): PoolClient {
+    const { handle, connection } = checkout;
+    this.#emit('acquire', connection);
     const methods = {
-      release: (fault?: unknown) => this.#release(loan, fault),
+      release: (fault?: unknown) => this.#release(checkout, fault),
       query(...args: unknown[]): unknown {
         let client: Client;
         try {
           client = handle.value;
         } catch (error) {
-          return refuse(
+          return failQuery(
             error,
             args[0],
             args.findLast((arg) => typeof arg === 'function'),
@@ -153,15 +153,15 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
         callBack(ended, () => callback(), callback);
       },
     };
-    return this.#lender.disguise(loan, connection, methods, stable) as PoolClient;
+    return this.#facade.proxyFor(checkout, connection, methods, stable) as PoolClient;
   }
 
-  #release(loan: Loan<Client>, fault: unknown): void {
-    if (this.#lender.takeBack(loan, fault)) this.#announce('release', fault, loan.connection);
+  #release(checkout: Checkout<Client>, fault: unknown): void {
+    if (this.#facade.returnConnection(checkout, fault)) this.#emit('release', fault, checkout.connection);
   }
 
-  #announce(event: string, ...details: unknown[]): void {
-    this.#lender.emit(this, event, details);
+  #emit(event: string, ...details: unknown[]): void {
+    this.#facade.emit(this, event, details);
   }
 }
 
@@ -169,7 +169,7 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
 Object.defineProperty(PgPool, 'name', { value: 'PgPool' });
 
 /** Fails a former holder's query in the form in which it was asked. */
-function refuse(error: unknown, query: unknown, callback: unknown): unknown {
+function failQuery(error: unknown, query: unknown, callback: unknown): unknown {
   if (typeof callback === 'function') process.nextTick(callback, error);
   else if (isSubmittable(query)) process.nextTick(failSubmittable, query, error);
   else return Promise.reject(error);

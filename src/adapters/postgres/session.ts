@@ -2,18 +2,17 @@
 // processID and secretKey, and the Connection class. Of pg-cursor: connection, state and _queue.
 import type { EventEmitter } from 'node:events';
 import { isIP, type Socket } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
-import { overhear, type Session, socketClosed, takenAway } from '../shared/session.js';
+import { interceptErrors, interruptedError, type Session, socketClosed, waitAtMost } from '../shared/session.js';
 import { send } from './schema.js';
 
 // 8.21 added getTransactionStatus().
 export const pg = peer<typeof import('pg')>('pg', '8.21.0');
 
-interface Wire extends EventEmitter {
+interface ProtocolConnection extends EventEmitter {
   stream: Socket;
   connect(portOrPath: number | string, host?: string): void;
   requestSsl(): void;
@@ -22,7 +21,7 @@ interface Wire extends EventEmitter {
 }
 
 interface Internals {
-  connection: Wire;
+  connection: ProtocolConnection;
   readyForQuery: boolean;
   _queryQueue: unknown[];
   _queryable: boolean;
@@ -33,28 +32,32 @@ interface Internals {
   sslNegotiation?: string;
 }
 
+/** pg's types leave these fields out. */
+const internalsOf = (client: Client) => client as unknown as Internals;
+
 /** How long the server gets to hang up after a cancel request, before it is sent another. */
 const CANCEL_AGAIN_MS = 250;
-const CANCELS = 3;
+const MAX_CANCELS = 3;
 
-/** What is known of a connection that `postgres()` made. */
-interface Known {
+/** The session settings of a connection that `postgres()` made. */
+interface SessionSettings {
   /** `standard_conforming_strings`, as the server last reported it. */
   standardStrings: boolean;
   /** The role and the search path that `onOpen` left. Without that hook they are the login's defaults. */
   setUp?: { role: string; searchPath: string };
 }
 
-const known = new WeakMap<Client, Known>();
+/** Kept beside the client, which is pg's own object and all that a participant or a log is given. */
+const settingsByClient = new WeakMap<Client, SessionSettings>();
 
-export const knownOf = (client: Client): Readonly<Known> | undefined => known.get(client);
+export const settingsOf = (client: Client): Readonly<SessionSettings> | undefined => settingsByClient.get(client);
 
 /** The process id that the server announced at login. A pooler makes one up. */
-export const announcedPid = (client: Client): number | undefined => (client as unknown as Internals).processID;
+export const announcedPid = (client: Client): number | undefined => internalsOf(client).processID;
 
 /** Whether a reply is outstanding. Also true with a cursor or COPY open, and after the socket was lost in a statement. */
 export function isBusy(client: Client): boolean {
-  const { readyForQuery, _queryQueue } = client as unknown as Internals;
+  const { readyForQuery, _queryQueue } = internalsOf(client);
   return !readyForQuery || _queryQueue.length > 0;
 }
 
@@ -63,7 +66,8 @@ export function isBusy(client: Client): boolean {
  * a whole request outside any transaction. Gives a function that stops this.
  */
 export function watchCommands(client: Client, completed: (tag: string) => void, idle: () => void): () => void {
-  const { connection } = client as unknown as Partial<Internals>;
+  // A user's own recipe may give a client without one, such as pg-native's.
+  const { connection }: Partial<Internals> = internalsOf(client);
   const onComplete = ({ text }: { text: string }): void => completed(text);
   const onReady = (message?: { status: string }): unknown => message?.status === 'I' && idle();
   connection?.on('commandComplete', onComplete).on('readyForQuery', onReady);
@@ -72,35 +76,35 @@ export function watchCommands(client: Client, completed: (tag: string) => void, 
 
 export class PostgresSession implements Session<Client> {
   readonly value: Client;
-  readonly #inner: Internals;
+  readonly #internals: Internals;
   readonly #config: ClientConfig;
   /** The address that the host name led to. Another lookup could lead to another server. */
   #address: string | undefined;
   #stale = false;
-  readonly #known: Known = { standardStrings: true };
+  readonly #settings: SessionSettings = { standardStrings: true };
 
   constructor(target: string | ClientConfig, broken: (cause: unknown) => void) {
     // The password is named because pg hides it from enumeration in objects such as `pool.options`.
     const given = typeof target === 'string' ? { connectionString: target } : { ...target, password: target.password };
     this.#config = { keepAlive: true, keepAliveInitialDelayMillis: 30_000, ...given };
     this.value = new pg.Client(this.#config);
-    this.#inner = this.value as unknown as Internals;
-    overhear(this.value, broken, () => {
+    this.#internals = internalsOf(this.value);
+    interceptErrors(this.value, broken, () => {
       broken(new Error('The connection was ended.'));
       this.#freeCursors();
     });
-    known.set(this.value, this.#known);
-    this.#inner.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
-      if (parameterName === 'standard_conforming_strings') this.#known.standardStrings = parameterValue === 'on';
+    settingsByClient.set(this.value, this.#settings);
+    this.#internals.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
+      if (parameterName === 'standard_conforming_strings') this.#settings.standardStrings = parameterValue === 'on';
     });
-    this.#inner.connection.on('errorMessage', ({ code, routine }: DatabaseError) => {
+    this.#internals.connection.on('errorMessage', ({ code, routine }: DatabaseError) => {
       // The statement is gone, as after DISCARD ALL, or a migration has changed the type of its result.
       if (code === '26000' || (code === '0A000' && routine === 'RevalidateCachedQuery')) this.#stale = true;
     });
   }
 
   get state(): Session<Client>['state'] {
-    if (!this.#inner._queryable || this.#inner._ending) return 'dead';
+    if (!this.#internals._queryable || this.#internals._ending) return 'dead';
     if (isBusy(this.value)) return 'busy';
     if (this.#stale) return 'stale';
     return this.value.getTransactionStatus() === 'I' ? 'clean' : 'dirty';
@@ -108,13 +112,13 @@ export class PostgresSession implements Session<Client> {
 
   async connect(setUp: () => Promise<void>): Promise<void> {
     await this.value.connect();
-    if (!this.#config.stream) this.#address = this.#inner.connection.stream.remoteAddress;
+    if (!this.#config.stream) this.#address = this.#internals.connection.stream.remoteAddress;
     let ran = false;
     const stopWatching = watchCommands(this.value, () => (ran = true), ignore);
     await setUp().finally(stopWatching);
     if (!ran) return;
     const { rows } = await send(this.value, `select current_setting('role'), current_setting('search_path')`);
-    this.#known.setUp = { role: String(rows[0]?.[0]), searchPath: String(rows[0]?.[1]) };
+    this.#settings.setUp = { role: String(rows[0]?.[0]), searchPath: String(rows[0]?.[1]) };
   }
 
   ping(): Promise<unknown> {
@@ -126,54 +130,54 @@ export class PostgresSession implements Session<Client> {
   }
 
   async close(deadline: AbortSignal): Promise<void> {
-    const { connection } = this.#inner;
+    const { connection } = this.#internals;
     const socket = connection.stream;
     if (!isBusy(this.value)) return this.value.end();
 
     // Fail the holder's statements first, or the cancel would only make way for the next one in its queue.
     socket.removeAllListeners('data').resume();
-    if (this.#inner._queryable) connection.emit('error', takenAway(this.value));
+    if (this.#internals._queryable) connection.emit('error', interruptedError(this.value));
 
     // The server does not notice a closed socket while it runs a statement, so it has to be told. That comes before
     // hanging up, since PgBouncer forgets a client's key when it leaves. A cancel that overtakes its statement is
     // lost, hence the repeats.
-    for (let left = CANCELS; left > 0 && !deadline.aborted; left--) {
+    for (let left = MAX_CANCELS; left > 0 && !deadline.aborted; left--) {
       await this.#cancel(deadline);
       socket.end();
-      await Promise.race([socketClosed(socket), sleep(CANCEL_AGAIN_MS, undefined, { ref: false })]);
+      await waitAtMost(socketClosed(socket), CANCEL_AGAIN_MS);
       if (socket.destroyed) return;
     }
   }
 
   destroy(): void {
-    this.#inner.connection.stream.destroy();
+    this.#internals.connection.stream.destroy();
   }
 
   /** Sends a cancel request by the same route, and with the same encryption, as the connection itself. */
   async #cancel(deadline: AbortSignal): Promise<void> {
     const { host, port } = this.value;
-    const { ssl, sslNegotiation, processID, secretKey } = this.#inner;
+    const { ssl, sslNegotiation, processID, secretKey } = this.#internals;
     const tls = typeof ssl === 'object' ? { ...ssl, key: ssl.key } : {};
-    const wire = new pg.Connection({
+    const canceller = new pg.Connection({
       stream: this.#config.stream,
       ssl: ssl && { host, servername: isIP(host) ? undefined : host, ...tls },
       sslNegotiation,
-    } as ClientConfig) as unknown as Wire;
+    } as ClientConfig) as unknown as ProtocolConnection;
 
-    const drop = () => wire.stream.destroy();
+    const drop = () => canceller.stream.destroy();
     deadline.addEventListener('abort', drop);
-    wire.on('error', drop).on(ssl ? 'sslconnect' : 'connect', () => wire.cancel(processID, secretKey));
-    if (ssl && sslNegotiation !== 'direct') wire.on('connect', () => wire.requestSsl());
-    if (host.startsWith('/')) wire.connect(`${host}/.s.PGSQL.${port}`);
-    else wire.connect(port, this.#address ?? host);
+    canceller.on('error', drop).on(ssl ? 'sslconnect' : 'connect', () => canceller.cancel(processID, secretKey));
+    if (ssl && sslNegotiation !== 'direct') canceller.on('connect', () => canceller.requestSsl());
+    if (host.startsWith('/')) canceller.connect(`${host}/.s.PGSQL.${port}`);
+    else canceller.connect(port, this.#address ?? host);
     // There is no reply: the server hangs up when it has passed the request on.
-    await new Promise((resolve) => wire.once('end', resolve));
+    await new Promise((resolve) => canceller.once('end', resolve));
     deadline.removeEventListener('abort', drop);
   }
 
   /** pg-cursor's close() waits for the server to be ready again, which on a dead connection would be for ever. */
   #freeCursors(): void {
-    const { connection } = this.#inner;
+    const { connection } = this.#internals;
     // The first listener is the client's own.
     const waiting = connection.listeners('readyForQuery').slice(1);
     connection.removeAllListeners('readyForQuery');
@@ -183,10 +187,10 @@ export class PostgresSession implements Session<Client> {
 }
 
 interface Cursor {
-  connection: Wire | null;
+  connection: ProtocolConnection | null;
   state: string;
   _queue: [rows: number, callback: (error: null, rows: unknown[]) => void][];
-  submit(connection: Wire): void;
+  submit(connection: ProtocolConnection): void;
   close(...args: unknown[]): unknown;
 }
 

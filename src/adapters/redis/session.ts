@@ -40,7 +40,7 @@ export class RedisSession implements Session<Redis> {
 
     const sendCommand = client.sendCommand;
     client.sendCommand = (command, stream) => {
-      this.#note(command.name.toLowerCase());
+      this.#trackCommand(command.name.toLowerCase());
       return sendCommand.call(client, command, stream);
     };
   }
@@ -49,11 +49,11 @@ export class RedisSession implements Session<Redis> {
     const { status, stream, commandQueue, autoPipelineQueueSize, condition } = this.value;
     if (status !== 'ready' || !stream.writable) return 'dead';
     if (commandQueue.length > 0 || autoPipelineQueueSize > 0) return 'busy';
-    const dirty = this.#inMulti || this.#watching || this.#wasReset || condition?.subscriber || this.#strayed;
+    const dirty = this.#inMulti || this.#watching || this.#wasReset || condition?.subscriber || this.#databaseChanged;
     return dirty ? 'dirty' : 'clean';
   }
 
-  get #strayed(): boolean {
+  get #databaseChanged(): boolean {
     return this.#databaseUnknown || this.value.condition?.select !== this.#database;
   }
 
@@ -75,11 +75,11 @@ export class RedisSession implements Session<Redis> {
     if (this.#wasReset) throw new Error('The connection came back after a RESET.');
     if (this.#inMulti) await client.discard();
     if (this.#watching) await client.unwatch();
-    if (this.#strayed) await client.select(this.#database);
+    if (this.#databaseChanged) await client.select(this.#database);
     this.#databaseUnknown = false;
   }
 
-  /** Redis needs no goodbye, and ends a blocked command when its socket closes. */
+  /** Redis needs no QUIT, and ends a blocked command when its socket closes. */
   async close(): Promise<void> {
     this.destroy();
     await socketClosed(this.value.stream);
@@ -90,7 +90,7 @@ export class RedisSession implements Session<Redis> {
     this.value.stream?.destroy();
   }
 
-  #note(command: string): void {
+  #trackCommand(command: string): void {
     if (command === 'multi') this.#inMulti = true;
     else if (command === 'reset') this.#wasReset = true;
     else if (command === 'select' && this.#inMulti) this.#databaseUnknown = true;

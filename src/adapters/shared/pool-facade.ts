@@ -6,12 +6,15 @@ import { adopt } from '../../core/recipes/adopt.js';
 import { Component } from '../../core/strategies/component.js';
 import { valuePath } from '../../core/strategies/layers.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
-import { guarded } from '../../core/support/async.js';
+import { guarded, ignore } from '../../core/support/async.js';
 import { checkOptions, is } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
+import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 import { poolsIn } from '../../lifecycle/pool/pool.js';
 import type { Pool } from '../../lifecycle/pool/types.js';
-import { targetOf } from './recipe.js';
+import { type CheckoutMethods, CheckoutProxy } from './checkout-proxy.js';
+import { KyselyDetector } from './kysely.js';
+import { ConnectionResource } from './recipe.js';
 
 /** Options of `pgPool` and `mysqlPool`. */
 export interface FacadeOptions {
@@ -23,57 +26,24 @@ export interface FacadeOptions {
   stableIdentity?: boolean | undefined;
 }
 
-/** What becomes of connections, for the facade to announce in its driver's words. */
-export interface LenderEvents<T> {
+/** Callbacks from which `pgPool` and `mysqlPool` emit their driver's events. */
+export interface FacadeEvents<T> {
   /** It is about to be lent for the first time. */
-  met(connection: T): void;
+  firstCheckout(connection: T): void;
   /** A pool has closed it. `cause` is given if it failed while this facade was not lending it. */
   closed?(connection: T, cause: unknown): void;
 }
 
-type Methods = Record<PropertyKey, unknown>;
-
-/** A connection, with some of its methods replaced by those of one checkout. Everything else is the real thing. */
-class Disguise<C extends object> implements ProxyHandler<C> {
-  methods: Methods;
-  readonly proxy: C;
-
-  constructor(connection: C, methods: Methods) {
-    this.methods = methods;
-    this.proxy = new Proxy(connection, this);
-  }
-
-  get(connection: C, key: PropertyKey): unknown {
-    return Object.hasOwn(this.methods, key) ? this.methods[key] : (connection as Methods)[key];
-  }
-
-  has(connection: C, key: PropertyKey): boolean {
-    return Object.hasOwn(this.methods, key) || key in connection;
-  }
-
-  set(connection: C, key: PropertyKey, value: unknown): boolean {
-    return Reflect.set(Object.hasOwn(this.methods, key) ? this.methods : connection, key, value);
-  }
-}
-
-/** A look at the stack costs microseconds, so a facade that Kysely has not used by this many checkouts stops looking. */
-const LOOKS_FOR_KYSELY = 1000;
-
-/** Kysely calls a pool just as anyone else does, so only the stack tells. */
-function calledByKysely(): boolean {
-  return /(?:Postgres|Mysql)Driver\.acquireConnection/.test(new Error().stack ?? '');
-}
-
-/** One checkout. */
-export interface Loan<T> {
+/** One loan of a connection through a facade. */
+export interface Checkout<T> {
   readonly handle: BaseHandle<T>;
   /** Stays readable after the handle has ended. Statements go through `handle.value`, which renews a lease. */
   readonly connection: T;
   returned: boolean;
 }
 
-/** What the pool facades share: checkouts that end once, the counts, and the events. */
-export class Lender<T extends object> {
+/** The part of `pgPool` and `mysqlPool` that needs no driver: checkouts, counts, events and `end`. */
+export class PoolFacade<T extends object> {
   ending = false;
   ended = false;
   /** The URL or config that the connections are made from, where that can be known. */
@@ -85,20 +55,21 @@ export class Lender<T extends object> {
   /** The outermost pool of the nesting. Without one, the counts are this facade's own. */
   readonly #pool: Pool<T> | undefined;
   readonly #stableIdentity: boolean | undefined;
-  readonly #disguises = new WeakMap<T, { disguise: Disguise<object>; loan: Loan<T> }>();
-  readonly #latestLoans = new WeakMap<T, Loan<T>>();
-  readonly #events: LenderEvents<T>;
-  /** It is subscribed only while `#watched` is above 0, since that makes the pool keep this facade alive. */
+  readonly #kysely = new KyselyDetector();
+  /** For callers who get the same object each time: a connection's proxy, and the checkout that it last served. */
+  readonly #stableProxies = new WeakMap<T, { handler: CheckoutProxy<object>; checkout: Checkout<T> }>();
+  readonly #latestCheckouts = new WeakMap<T, Checkout<T>>();
+  readonly #events: FacadeEvents<T>;
+  /** Listens to the pool only while `#watched` is above 0, since a listener keeps this facade from being collected. */
   #unsubscribe: (() => void) | undefined;
   /** Connections that have been lent, and that the pool has not closed yet. */
   #watched = 0;
   #ending: Promise<void> | undefined;
   #onNoneWaiting: (() => void) | undefined;
-  #looksLeft = LOOKS_FOR_KYSELY;
   #held = 0;
   #waiting = 0;
 
-  constructor(name: string, source: Source<T>, options: FacadeOptions | undefined, events: LenderEvents<T>) {
+  constructor(name: string, source: Source<T>, options: FacadeOptions | undefined, events: FacadeEvents<T>) {
     checkOptions(name, options, { stableIdentity: is.boolean });
     this.#context = new Context(name);
     this.#source = adopt(source, this.#context);
@@ -106,7 +77,7 @@ export class Lender<T extends object> {
     this.#events = events;
     const layers: object[] = valuePath(this.#source);
     const strategies = layers.filter((layer) => layer instanceof Component);
-    this.target = layers.map(targetOf).find(Boolean);
+    this.target = layers.find((layer) => layer instanceof ConnectionResource)?.target;
     this.#pool = poolsIn(this.#source)[0];
     this.#timing = strategies[0]?.context ?? this.#context;
   }
@@ -115,7 +86,7 @@ export class Lender<T extends object> {
     return this.#pool?.stats() ?? { min: 0, max: Infinity, size: this.#held, idle: 0, waiting: this.#waiting };
   }
 
-  async lend(): Promise<Loan<T>> {
+  async checkOut(): Promise<Checkout<T>> {
     if (this.ending) throw new LeaseholdError('CLOSED', `${this.#context.label} cannot be used after end().`);
     let handle: BaseHandle<T>;
     this.#waiting++;
@@ -124,47 +95,44 @@ export class Lender<T extends object> {
     } finally {
       if (--this.#waiting === 0) this.#onNoneWaiting?.();
     }
-    const loan = { handle, connection: handle.value, returned: false };
-    const known = this.#latestLoans.has(loan.connection);
-    this.#latestLoans.set(loan.connection, loan);
+    const checkout = { handle, connection: handle.value, returned: false };
+    const known = this.#latestCheckouts.has(checkout.connection);
+    this.#latestCheckouts.set(checkout.connection, checkout);
     this.#held++;
-    if (!known) this.#meet(loan.connection);
-    return loan;
+    if (!known) this.#onFirstCheckout(checkout.connection);
+    return checkout;
   }
 
-  /** Gives back the connection, as unfit if there is a `fault`. False if this loan had already ended. */
-  takeBack(loan: Loan<T>, fault: unknown): boolean {
-    if (loan.returned) return false;
-    loan.returned = true;
+  /** Releases the connection, or discards it if there is a `fault`. False if this checkout had already ended. */
+  returnConnection(checkout: Checkout<T>, fault: unknown): boolean {
+    if (checkout.returned) return false;
+    checkout.returned = true;
     this.#held--;
-    void (fault ? loan.handle.discard(fault === true ? undefined : fault) : loan.handle.release());
+    void (fault ? checkout.handle.discard(fault === true ? undefined : fault) : checkout.handle.release());
     return true;
   }
 
   /** Whether the caller, who is on the stack now, should get the same object for a connection each time. */
   wantsStableIdentity(): boolean {
-    if (this.#stableIdentity !== undefined || this.#looksLeft-- <= 0) return this.#stableIdentity ?? false;
-    const kysely = calledByKysely();
-    if (kysely) this.#looksLeft = Infinity;
-    return kysely;
+    return this.#stableIdentity ?? this.#kysely.isCaller();
   }
 
-  /** The object for a holder. Being new for each checkout is what keeps a former holder away from the next one. */
-  disguise<C extends object>(loan: Loan<T>, connection: C, methods: Methods, stable: boolean): C {
-    const last = stable ? this.#disguises.get(loan.connection) : undefined;
-    // A shared value has many loans at once, and each needs methods of its own.
-    if (!stable || last?.loan.returned === false) return new Disguise(connection, methods).proxy;
-    const disguise = last?.disguise ?? new Disguise<object>(connection, methods);
-    this.#disguises.set(loan.connection, { disguise, loan });
-    disguise.methods = methods;
-    return disguise.proxy as C;
+  /** The object that a holder gets. Unless `stable`, it is new, so that a former holder cannot act as the next one. */
+  proxyFor<C extends object>(checkout: Checkout<T>, connection: C, methods: CheckoutMethods, stable: boolean): C {
+    const last = stable ? this.#stableProxies.get(checkout.connection) : undefined;
+    // A shared value has many checkouts at once, and each needs methods of its own.
+    if (!stable || last?.checkout.returned === false) return new CheckoutProxy(connection, methods).proxy;
+    const handler = last?.handler ?? new CheckoutProxy<object>(connection, methods);
+    this.#stableProxies.set(checkout.connection, { handler, checkout });
+    handler.methods = methods;
+    return handler.proxy as C;
   }
 
   /** Emits without letting a listener's throw lose a connection, or an unheard `error` end the process. */
-  emit(facade: EventEmitter, event: string, details: unknown[]): void {
-    if (facade.listenerCount(event) === 0) return;
+  emit(emitter: EventEmitter, event: string, details: unknown[]): void {
+    if (emitter.listenerCount(event) === 0) return;
     guarded(
-      () => facade.emit(event, ...details),
+      () => emitter.emit(event, ...details),
       (error) => this.#context.failed(`a listener for "${event}"`, error),
     );
   }
@@ -182,30 +150,30 @@ export class Lender<T extends object> {
     this.ended = true;
   }
 
-  /** Waits until no one else does, or until the close deadline. Gives the time that is left of that. */
+  /** Waits until no caller is waiting, or until the close deadline. Returns the time left until that deadline. */
   async #serveWaiters(): Promise<number> {
-    const { clock, closeTimeoutMs } = this.#timing;
+    const { clock, closeTimeoutMs, background } = this.#timing;
     const deadline = clock.now() + closeTimeoutMs;
-    const timer = clock.setTimer(() => this.#onNoneWaiting?.(), closeTimeoutMs);
-    await new Promise<void>((resolve) => {
+    const served = new Promise<void>((resolve) => {
       this.#onNoneWaiting = resolve;
     });
-    timer.cancel();
+    await waitOrAbort(served, { timeout: { deadlines: background, ms: closeTimeoutMs, error: ignore } }).catch(ignore);
     return Math.max(deadline - clock.now(), 0);
   }
 
-  #meet(connection: T): void {
+  #onFirstCheckout(connection: T): void {
     if (this.#events.closed && !this.ended && this.#watched++ === 0) {
       this.#unsubscribe = this.#pool?.on('closed', ({ value, reason, cause }) => {
-        const loan = this.#latestLoans.get(value);
-        if (loan === undefined) return;
-        this.#latestLoans.delete(value);
+        const checkout = this.#latestCheckouts.get(value);
+        if (checkout === undefined) return;
+        this.#latestCheckouts.delete(value);
         if (--this.#watched === 0) this.#unsubscribe?.();
-        const failedIdle = (reason === 'broken' || reason === 'check-failed') && loan.handle.revokedBy === undefined;
+        const failedIdle =
+          (reason === 'broken' || reason === 'check-failed') && checkout.handle.revokedBy === undefined;
         this.#events.closed?.(value, failedIdle ? cause : undefined);
       });
     }
-    this.#events.met(connection);
+    this.#events.firstCheckout(connection);
   }
 }
 

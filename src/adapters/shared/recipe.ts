@@ -1,11 +1,17 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
 import { resource } from '../../core/recipes/recipe.js';
-import { DONE, ignore } from '../../core/support/async.js';
+import { type InnerResource, StatelessResource } from '../../core/strategies/strategy.js';
+import { DONE } from '../../core/support/async.js';
 import { checkOptions, is } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
-import type { Resource } from '../../core/types.js';
-import type { Session } from './session.js';
+import type { AcquireOptions, Resource } from '../../core/types.js';
+import { Abortable, listen, unlisten } from '../../core/waiting/abort.js';
+import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
+import { type Session, waitAtMost } from './session.js';
 import { checkTarget, type TargetRules } from './target.js';
 
 /** Options of `postgres`, `mysql` and `redis`. */
@@ -18,6 +24,7 @@ export interface ConnectionOptions<T> {
   reset?: ((connection: T) => unknown) | undefined;
 }
 
+/** What `connectionRecipe` needs to know of one driver. */
 export interface Driver<T, Config> extends TargetRules {
   /** `broken` may be called any number of times, from now until after the session is closed. */
   start(target: string | Config, broken: (cause: unknown) => void): Session<T>;
@@ -28,16 +35,36 @@ export interface Driver<T, Config> extends TargetRules {
 // These time a real socket, so they do not come from a strategy's clock.
 /** How long a connection that comes back with a reply outstanding may take to finish, before it is closed. */
 const SETTLE_MS = 250;
-/** How long the cancel and the goodbye may take together, before the socket is dropped. */
+/** How long the cancel and the graceful disconnect may take together, before the socket is dropped. */
 const CLOSE_MS = 2000;
 
 interface Connection<T> {
   session: Session<T>;
-  death: { cause: unknown } | undefined;
-  onDeath(cause: unknown): void;
+  /** Aborts, with the cause, at the connection's first failure. */
+  broken: Abortable;
 }
 
-const targets = new WeakMap<object, unknown>();
+/** What `postgres`, `mysql` and `redis` return: a recipe that can tell a pool facade where it connects to. */
+export class ConnectionResource<T> extends StatelessResource<T> {
+  readonly #recipe: InnerResource<T>;
+  /** Private, so that logging the resource shows no password. */
+  readonly #target: unknown;
+
+  constructor(recipe: InnerResource<T>, target: unknown) {
+    super();
+    this.#recipe = recipe;
+    this.#target = target;
+  }
+
+  /** The URL or the driver's config. */
+  get target(): unknown {
+    return this.#target;
+  }
+
+  acquire(options?: AcquireOptions): Promise<BaseHandle<T>> {
+    return this.#recipe.acquire(options);
+  }
+}
 
 /** The recipe that all drivers share. What differs between them is in their `Session`. */
 export function connectionRecipe<T extends object, Config>(
@@ -64,70 +91,57 @@ export function connectionRecipe<T extends object, Config>(
     async check(value) {
       const { session } = find(value);
       if (options?.check === undefined) await session.ping();
-      else if (await options.check(value)) await tidy(session);
+      else if (await options.check(value)) await cleanIfNeeded(session);
       else return false;
       return true;
     },
     reset(value) {
       const { session } = find(value);
       const hook = options?.reset;
-      if (hook === undefined) return tidy(session);
-      return (tidy(session) ?? DONE).then(() => hook(value)).then(() => tidy(session));
+      if (hook === undefined) return cleanIfNeeded(session);
+      return (cleanIfNeeded(session) ?? DONE).then(() => hook(value)).then(() => cleanIfNeeded(session));
     },
-    watch(value, broken) {
-      const connection = find(value);
-      connection.onDeath = broken;
-      if (connection.death) broken(connection.death.cause);
+    watch(value, report) {
+      const { broken } = find(value);
+      if (broken.aborted) report(broken.reason);
+      else listen(broken, { abort: report });
     },
     close: (value) => close(find(value).session),
   });
-  targets.set(recipe, target);
-  return recipe;
-}
-
-/** The URL or config of a recipe, if it is one of these. */
-export function targetOf(recipe: object): unknown {
-  return targets.get(recipe);
+  return new ConnectionResource(adopt(recipe, new Context(driver.name)), target);
 }
 
 function start<T, Config>(driver: Driver<T, Config>, target: string | Config): Connection<T> {
-  const broken = (cause: unknown): void => {
-    if (connection.death) return;
-    connection.death = { cause };
-    connection.onDeath(cause);
-  };
-  let session: Session<T>;
+  const broken = new Abortable();
   try {
-    session = driver.start(target, broken);
+    return { session: driver.start(target, (cause) => broken.abort(cause)), broken };
   } catch (cause) {
     throw new LeaseholdError('INVALID_OPTION', `${driver.name}: the driver refused its config: ${describe(cause)}`, {
       cause,
     });
   }
-  const connection: Connection<T> = { session, death: undefined, onDeath: ignore };
-  return connection;
 }
 
-async function connect<T>(connection: Connection<T>, signal: AbortSignal, setUp: () => Promise<void>): Promise<void> {
-  const abort = () => connection.onDeath(signal.reason);
-  signal.addEventListener('abort', abort);
+async function connect<T>(
+  { session, broken }: Connection<T>,
+  signal: AbortSignal,
+  setUp: () => Promise<void>,
+): Promise<void> {
   let loggedIn = false;
   const afterLogin = (): Promise<void> => {
     loggedIn = true;
     return setUp();
   };
+  listen(signal, broken);
   try {
-    await new Promise<void>((resolve, reject) => {
-      connection.onDeath = reject;
-      connection.session.connect(afterLogin).then(resolve, reject);
-    });
+    await waitOrAbort(session.connect(afterLogin), { cancellation: broken });
   } catch (error) {
     // A statement of `setUp` may be running, and dropping the socket would not stop it.
-    if (loggedIn) await close(connection.session);
-    else connection.session.destroy();
+    if (loggedIn) await close(session);
+    else session.destroy();
     throw error;
   } finally {
-    signal.removeEventListener('abort', abort);
+    unlisten(signal, broken);
   }
 }
 
@@ -136,13 +150,13 @@ function isMisconfigured(error: Error & { code?: unknown }): boolean {
   return error.code === 'INVALID_OPTION' || error.code === 'ERR_SOCKET_BAD_PORT' || /certificate/i.test(error.message);
 }
 
-/** Gives no promise if there is nothing to do. */
-function tidy(session: Session<unknown>): Promise<void> | undefined {
+/** Returns no promise if the session is clean, so that the usual release stays synchronous. */
+function cleanIfNeeded(session: Session<unknown>): Promise<void> | undefined {
   return session.state === 'clean' ? undefined : clean(session);
 }
 
 async function clean(session: Session<unknown>): Promise<void> {
-  // Being busy is often innocent: a driver reports a failed statement before the server has finished with it.
+  // A busy connection is often about to be idle: a driver reports a failed statement before the server has finished with it.
   const giveUpAt = performance.now() + SETTLE_MS;
   if (session.state === 'busy') await nextTurn();
   while (session.state === 'busy' && performance.now() < giveUpAt) await sleep(1);
@@ -160,13 +174,8 @@ async function close(session: Session<unknown>): Promise<void> {
   // The driver may be in the middle of a callback to the holder, and must get to the end of that first.
   await DONE;
   const deadline = new AbortController();
-  let timer: NodeJS.Timeout | undefined;
-  // A failed goodbye is no news: the usual reason to close a connection is that it no longer works.
-  await new Promise((resolve) => {
-    timer = setTimeout(resolve, CLOSE_MS);
-    session.close(deadline.signal).then(resolve, resolve);
-  });
-  clearTimeout(timer);
+  // A failure is not reported: the usual reason to close a connection is that it no longer works.
+  await waitAtMost(session.close(deadline.signal), CLOSE_MS);
   deadline.abort();
   session.destroy();
 }

@@ -2,6 +2,10 @@ import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
 import { isRevocation, LeaseholdError } from '../../core/errors.js';
 import { whyClosed } from '../../core/recipes/passthrough.js';
+import { ignore } from '../../core/support/async.js';
+import { systemClock } from '../../core/time/clock.js';
+import { Deadlines } from '../../core/time/deadlines.js';
+import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 
 /**
  * One connection of a driver, as a recipe needs to see it. Each adapter implements this in its `session.ts`,
@@ -11,7 +15,7 @@ export interface Session<T> {
   /** The driver's own object, which holders get. */
   readonly value: T;
   /**
-   * `dirty`: idle, but unfit for the next holder until `clean()`. `busy`: a reply is outstanding. `stale`: the driver
+   * `dirty`: idle, but unusable for the next holder until `clean()`. `busy`: a reply is outstanding. `stale`: the driver
    * counts on a prepared statement that the server will not run, and would fail with it for good.
    */
   readonly state: 'clean' | 'dirty' | 'busy' | 'stale' | 'dead';
@@ -19,14 +23,14 @@ export interface Session<T> {
   connect(setUp: () => Promise<void>): Promise<void>;
   ping(): Promise<unknown>;
   clean(): Promise<unknown>;
-  /** Stops what runs on the server and says goodbye. Any socket that it opens for that ends with `deadline`. */
+  /** Cancels any running statement and disconnects gracefully. Any socket that it opens for that ends with `deadline`. */
   close(deadline: AbortSignal): Promise<void>;
   /** Drops the socket at once, in whatever state. */
   destroy(): void;
 }
 
 /** The error that a statement gets when its connection is closed under it. */
-export function takenAway(connection: object): LeaseholdError {
+export function interruptedError(connection: object): LeaseholdError {
   const cause = whyClosed(connection);
   // A copy, since drivers write on the errors that they pass on.
   if (isRevocation(cause)) return new LeaseholdError(cause.code, cause.message);
@@ -37,8 +41,16 @@ export function socketClosed(socket: Duplex): Promise<void> {
   return socket.closed ? Promise.resolve() : new Promise((resolve) => socket.once('close', () => resolve()));
 }
 
-/** Hears a connection's errors, and its end, for its whole life. A listener would go with a holder's `removeAllListeners`. */
-export function overhear(connection: EventEmitter, failed: (error: unknown) => void, ended?: () => void): void {
+/** Sockets are timed by the real clock, whatever clock a strategy has. */
+const socketDeadlines = new Deadlines(systemClock, true);
+
+/** Waits for network I/O whose outcome does not matter, for at most `ms`. Never rejects. */
+export function waitAtMost(work: Promise<unknown>, ms: number): Promise<unknown> {
+  return waitOrAbort(work, { timeout: { deadlines: socketDeadlines, ms, error: ignore } }).catch(ignore);
+}
+
+/** Reports a connection's errors and its end. It wraps `emit`, since a holder's `removeAllListeners` would drop a listener. */
+export function interceptErrors(connection: EventEmitter, failed: (error: unknown) => void, ended?: () => void): void {
   const emit = connection.emit.bind(connection);
   connection.emit = (event: string | symbol, ...details: unknown[]): boolean => {
     if (event === 'end') ended?.();
