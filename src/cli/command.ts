@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { parseArgs } from 'node:util';
 import { describe } from '../core/support/redact.js';
 import type { Coordinator, Inspection } from '../lifecycle/coordinator/index.js';
-import { load, UsageError } from './config.js';
+import { loadCoordinator, UsageError } from './config.js';
 import { render } from './table.js';
 
 const HELP = `Usage: leasehold <command> --config <module> [--json]
@@ -39,30 +39,33 @@ interface Result {
   text: string;
 }
 
-function shown(on: Coordinator, report: Inspection, heading = ''): Result {
+function inspectionResult(coordinator: Coordinator, report: Inspection, heading = ''): Result {
   const code = report.unreachable.length > 0 ? EXIT.failed : report.unfinished.length > 0 ? EXIT.unfinished : EXIT.done;
-  return { code, json: report, text: heading + render(on.name, report) };
+  return { code, json: report, text: heading + render(coordinator.name, report) };
 }
 
-const COMMANDS: Record<string, { takes: string[]; run(on: Coordinator, ...args: string[]): Promise<Result> }> = {
-  list: { takes: [], run: async (on) => shown(on, await on.inspect()) },
+const COMMANDS: Record<
+  string,
+  { parameters: string[]; run(coordinator: Coordinator, ...args: string[]): Promise<Result> }
+> = {
+  list: { parameters: [], run: async (coordinator) => inspectionResult(coordinator, await coordinator.inspect()) },
   recover: {
-    takes: [],
-    async run(on) {
-      const report = await on.recover();
+    parameters: [],
+    async run(coordinator) {
+      const report = await coordinator.recover();
       const lines = [
         ...report.committed.map((id) => `Committed ${id}\n`),
         ...report.aborted.map((id) => `Aborted ${id}\n`),
       ];
-      return shown(on, report, lines.join(''));
+      return inspectionResult(coordinator, report, lines.join(''));
     },
   },
   resolve: {
-    takes: ['<id>', 'commit|abort|forget'],
-    async run(on, id = '', action = '') {
-      const found = (await on.pending()).some((one) => one.id === id);
-      const left = await on.resolve(id, action as 'commit');
-      if (left.unfinished.length + left.unreachable.length > 0) return shown(on, left);
+    parameters: ['<id>', 'commit|abort|forget'],
+    async run(coordinator, id = '', action = '') {
+      const found = (await coordinator.pending()).some((one) => one.id === id);
+      const left = await coordinator.resolve(id, action as 'commit');
+      if (left.unfinished.length + left.unreachable.length > 0) return inspectionResult(coordinator, left);
       const text = found
         ? `Nothing is left of ${id}.\n`
         : `No unfinished transaction has the id ${id}. Is it mistyped?\n`;
@@ -70,9 +73,9 @@ const COMMANDS: Record<string, { takes: string[]; run(on: Coordinator, ...args: 
     },
   },
   outcome: {
-    takes: ['<id>'],
-    async run(on, id = '') {
-      const outcome = await on.outcome(id);
+    parameters: ['<id>'],
+    async run(coordinator, id = '') {
+      const outcome = await coordinator.outcome(id);
       const known = outcome === 'committed' || outcome === 'aborted';
       return { code: known ? EXIT.done : EXIT.unfinished, json: { id, outcome }, text: `${outcome}\n` };
     },
@@ -104,12 +107,12 @@ export async function command(args: string[]): Promise<{ code: number; out: stri
     const [name = '', ...rest] = positionals;
     const chosen = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
     if (!chosen) throw new UsageError(name ? `There is no command ${JSON.stringify(name)}.` : 'Name a command.');
-    if (rest.length !== chosen.takes.length) {
-      throw new UsageError(`${name} takes ${chosen.takes.join(' ') || 'no arguments'}.`);
+    if (rest.length !== chosen.parameters.length) {
+      throw new UsageError(`${name} takes ${chosen.parameters.join(' ') || 'no arguments'}.`);
     }
     if (!values.config) throw new UsageError('Name the module that exports your coordinator, with --config.');
 
-    const coordinator = await load(values.config);
+    const coordinator = await loadCoordinator(values.config);
     const { code, json, text } = await chosen.run(coordinator, ...rest).finally(() => coordinator.close());
     return { code, out: values.json ? `${JSON.stringify(json, undefined, 2)}\n` : text, err: '' };
   } catch (error) {

@@ -1,27 +1,28 @@
 // Loads the user's coordinator.
+
 import { resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { shaped } from '../core/support/options.js';
 import { describe } from '../core/support/redact.js';
+import { Abortable } from '../core/waiting/abort.js';
+import { waitOrAbort } from '../core/waiting/wait-or-abort.js';
 import { NO_AUTOMATIC_RECOVERY } from '../lifecycle/coordinator/coordinator.js';
 import type { Coordinator } from '../lifecycle/coordinator/index.js';
 
 /** Bad arguments, or a bad config module. */
 export class UsageError extends Error {}
 
-/** Turns the ways in which a user's module can end the process without a word into a rejection. */
-async function watched<T>(loading: Promise<T>): Promise<T> {
-  let fail!: (reason: unknown) => void;
-  const failed = new Promise<never>((_, reject) => {
-    fail = reject;
-  });
+/** Rejects, instead of letting the process end, if the user's module throws in a callback or awaits for ever. */
+async function catchingExits<T>(loading: Promise<T>): Promise<T> {
+  const cancellation = new Abortable();
+  const fail = (reason: unknown): void => cancellation.abort(reason);
   const stalled = (): void => fail(new Error('it waits for something that will never come.'));
   process.on('uncaughtException', fail).on('beforeExit', stalled);
   try {
-    const loaded = await Promise.race([loading, failed]);
+    const loaded = await waitOrAbort(loading, { cancellation });
     // A stray rejection is reported only at the end of the turn.
-    await Promise.race([setImmediate(), failed]);
+    await waitOrAbort(setImmediate(), { cancellation });
     return loaded;
   } finally {
     process.off('uncaughtException', fail).off('beforeExit', stalled);
@@ -37,7 +38,8 @@ function hintFor(error: unknown, path: string): string {
   return own?.[0] ?? '';
 }
 
-export async function load(path: string): Promise<Coordinator> {
+export async function loadCoordinator(path: string): Promise<Coordinator> {
+  // `list` must change nothing. The flag is global because the user's module may load its own copy of this library.
   Object.assign(globalThis, { [NO_AUTOMATIC_RECOVERY]: true });
   const evaluate = async (): Promise<unknown> => {
     const module = await import(pathToFileURL(resolve(path)).href);
@@ -47,7 +49,7 @@ export async function load(path: string): Promise<Coordinator> {
   };
   let found: unknown;
   try {
-    found = await watched(evaluate());
+    found = await catchingExits(evaluate());
   } catch (error) {
     throw new UsageError(`Could not load ${path}: ${describe(error)}${hintFor(error, path)}`);
   }

@@ -19,24 +19,24 @@ export async function checkEvictionPolicy<K = unknown>(
   exercise('the evictors of one policy share no state', [20, 20]);
 
   function exercise(rule: string, sizes: number[]): void {
-    const owners = sizes.map((max) => new Owner(policy, max, rule));
+    const caches = sizes.map((max) => new SimulatedCache(policy, max, rule));
     let seed = 1;
     const below = (limit: number): number => {
       seed = (seed * 48_271) % 2_147_483_647;
       return seed % limit;
     };
     for (let step = 0; step < 3_000; step++) {
-      const owner = owners[below(owners.length)] as Owner<K>;
-      const n = below(3 * owner.max + ODD_KEYS.length);
-      if (below(10) === 0) owner.invalidate(n);
-      else owner.use(n, key, WEIGHTS[below(WEIGHTS.length)] as number, below(8) === 0 ? 1 + below(500) : 1);
+      const cache = caches[below(caches.length)] as SimulatedCache<K>;
+      const n = below(3 * cache.max + ODD_KEYS.length);
+      if (below(10) === 0) cache.invalidate(n);
+      else cache.use(n, key, WEIGHTS[below(WEIGHTS.length)] as number, below(8) === 0 ? 1 + below(500) : 1);
     }
-    for (const owner of owners) owner.evictDownTo(0);
+    for (const cache of caches) cache.evictDownTo(0);
   }
 }
 
 /** A cache without values. Keys are known by their numbers. */
-class Owner<K> {
+class SimulatedCache<K> {
   readonly max: number;
   readonly #rule: string;
   readonly #evictor: Evictor<K>;
@@ -49,7 +49,8 @@ class Owner<K> {
     this.#rule = rule;
     this.#evictor = call('create', () => policy.create({ max }));
     const missing = METHODS.find((method) => typeof this.#evictor?.[method] !== 'function');
-    if (missing) throw broken('create() gives an object with add, touch, remove and victim', `${missing} is missing`);
+    if (missing)
+      throw ruleError('create() gives an object with add, touch, remove and victim', `${missing} is missing`);
   }
 
   use(n: number, key: (n: number) => K, weight: number, uses: number): void {
@@ -80,7 +81,7 @@ class Owner<K> {
       const id = call('victim', () => this.#evictor.victim());
       const n = this.#keyOfId.get(id);
       if (n === undefined) {
-        throw broken(
+        throw ruleError(
           this.#rule,
           `victim() gave ${inspect(id)}, and the ids were ${inspect([...this.#keyOfId.keys()])}`,
         );
@@ -95,15 +96,15 @@ function call<R>(method: string, invoke: () => R): R {
   try {
     result = invoke();
   } catch (cause) {
-    throw broken('no method throws', `${method}() threw ${cause instanceof Error ? cause : inspect(cause)}`, cause);
+    throw ruleError('no method throws', `${method}() threw ${cause instanceof Error ? cause : inspect(cause)}`, cause);
   }
   if (result instanceof Promise) {
     result.catch(() => {});
-    throw broken('every method is synchronous', `${method}() returned a promise`);
+    throw ruleError('every method is synchronous', `${method}() returned a promise`);
   }
   return result;
 }
 
-function broken(rule: string, evidence: string, cause?: unknown): Error {
+function ruleError(rule: string, evidence: string, cause?: unknown): Error {
   return new Error(`The eviction policy breaks the rule that ${rule}: ${evidence}.`, { cause });
 }

@@ -25,7 +25,7 @@ export async function checkParticipant<T>(participant: Participant<T>, probe: Pa
   const newId = (transaction = `check.${hex(29)}`): string => `${transaction}.${hex(6)}`;
   const begun: { id: string; handle: Handle<T> }[] = [];
 
-  async function elsewhere<R>(work: (value: T) => Promise<R>): Promise<R> {
+  async function withAnotherValue<R>(work: (value: T) => Promise<R>): Promise<R> {
     const handle = await participant.resource.acquire();
     return work(handle.value).finally(() => handle.release());
   }
@@ -39,13 +39,13 @@ export async function checkParticipant<T>(participant: Participant<T>, probe: Pa
   }
   async function finish(id: string, decision: Decision): Promise<string> {
     for (let tries = 1; ; tries++) {
-      const answer = await elsewhere((value) => participant.finish(value, id, decision));
+      const answer = await withAnotherValue((value) => participant.finish(value, id, decision));
       if (answer !== 'busy' || tries === BUSY_TRIES) return answer;
       await sleep(10);
     }
   }
   const listed = async (id: string): Promise<boolean> =>
-    (await elsewhere((value) => participant.prepared(value))).some((branch) => branch.id === id);
+    (await withAnotherValue((value) => participant.prepared(value))).some((branch) => branch.id === id);
   const rule = (text: string, attempt: () => Promise<void>): Promise<void> =>
     rulesOf('participant')(text, attempt).finally(async () => {
       for (const { id, handle } of begun.splice(0)) {
@@ -54,7 +54,7 @@ export async function checkParticipant<T>(participant: Participant<T>, probe: Pa
       }
     });
 
-  await rule('check() passes', () => elsewhere(async (value) => void (await participant.check?.(value))));
+  await rule('check() passes', () => withAnotherValue(async (value) => void (await participant.check?.(value))));
 
   await rule('a branch that is rolled back leaves nothing', async () => {
     const { id, key, branch } = await start();
@@ -83,7 +83,7 @@ export async function checkParticipant<T>(participant: Participant<T>, probe: Pa
       same('an opposed finish()', await finish(id, decision === 'commit' ? 'abort' : 'commit'), 'missing');
       same('has()', await probe.has(key), decision === 'commit');
       const { receipt } = branch;
-      const outcome = receipt && (await elsewhere(async (value) => participant.outcome?.(value, receipt)));
+      const outcome = receipt && (await withAnotherValue(async (value) => participant.outcome?.(value, receipt)));
       if (outcome && outcome !== 'unknown') same('outcome()', outcome, decision === 'commit' ? 'committed' : 'aborted');
     });
   }
@@ -91,7 +91,7 @@ export async function checkParticipant<T>(participant: Participant<T>, probe: Pa
   await rule('a branch that is still prepared is never called missing', async () => {
     const { id, key, branch } = await start();
     await branch.prepare();
-    const answer = await elsewhere((value) => participant.finish(value, id, 'commit'));
+    const answer = await withAnotherValue((value) => participant.finish(value, id, 'commit'));
     same('finish() from another value', answer, (await probe.has(key)) ? 'done' : 'busy');
   });
 

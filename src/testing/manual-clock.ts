@@ -3,7 +3,7 @@ import { detached } from '../core/support/detached.js';
 import { checkArgument, type Rule } from '../core/support/options.js';
 import type { Clock, Timer } from '../core/time/clock.js';
 
-interface Pending {
+interface PendingTimer {
   readonly at: number;
   readonly callback: () => void;
   alive: boolean;
@@ -14,7 +14,7 @@ const finite: Rule = { allowed: 'a finite number, 0 or more', test: (v) => Numbe
 /** A clock that moves only when a test moves it. Pass it as a strategy's `clock`. */
 export class ManualClock implements Clock {
   #now = 0;
-  readonly #pending = new Set<Pending>();
+  readonly #pending = new Set<PendingTimer>();
 
   /** How many timers are set. */
   get timers(): number {
@@ -31,7 +31,7 @@ export class ManualClock implements Clock {
   }
 
   setTimer(callback: () => void, delayMs: number): Timer {
-    const timer: Pending = { at: this.#now + delayMs, callback, alive: false };
+    const timer: PendingTimer = { at: this.#now + delayMs, callback, alive: false };
     this.#pending.add(timer);
     return {
       cancel: () => void this.#pending.delete(timer),
@@ -61,8 +61,8 @@ export class ManualClock implements Clock {
     this.#now += ms;
   }
 
-  #next(end: number): Pending | undefined {
-    let next: Pending | undefined;
+  #next(end: number): PendingTimer | undefined {
+    let next: PendingTimer | undefined;
     for (const timer of this.#pending) {
       if (timer.at <= end && (next === undefined || timer.at < next.at)) next = timer;
     }

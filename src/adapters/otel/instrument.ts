@@ -2,11 +2,9 @@ import type { MeterProvider, TracerProvider } from '@opentelemetry/api';
 import type { Component } from '../../core/strategies/component.js';
 import { layers } from '../../core/strategies/layers.js';
 import { checkOptions, invalid, is, type Rules, shaped } from '../../core/support/options.js';
-import type { Coordinator } from '../../lifecycle/coordinator/types.js';
 import { otel } from './api.js';
-import { type Kind, kinds } from './metrics.js';
-import { Probe } from './probe.js';
-import { traceTransactions } from './spans.js';
+import { type Instrumentation, instrumentations, isMeasurable, type Measurable } from './metrics.js';
+import { StrategyMeter } from './strategy-meter.js';
 
 /** Options of `instrument`. */
 export interface InstrumentOptions {
@@ -37,37 +35,35 @@ class Reporter {
   readonly #provider: MeterProvider;
   readonly #reports = new WeakMap<Component, Report>();
   /** `kind name`. Of two layers under one name, each would overwrite the other's values. */
-  readonly #taken = new Set<string>();
+  readonly #namesInUse = new Set<string>();
 
   constructor(provider: MeterProvider) {
     this.#provider = provider;
   }
 
-  add(layer: Component, wanted: string, tracers: TracerProvider): Report {
+  add(layer: Component & Measurable, wanted: string, tracers: TracerProvider): Report {
     const report = this.#reports.get(layer) ?? this.#start(layer, wanted, tracers);
     report.users++;
     return report;
   }
 
-  #start(layer: Component, wanted: string, tracers: TracerProvider): Report {
-    const { kind: kindName } = layer.context;
-    const kind = kinds[kindName] as Kind;
+  #start(layer: Component & Measurable, wanted: string, tracers: TracerProvider): Report {
+    const { kind } = layer.context;
+    const instrumentation = instrumentations[kind] as Instrumentation;
     let name = wanted;
-    for (let n = 2; this.#taken.has(`${kindName} ${name}`); n++) name = `${wanted}-${n}`;
-    this.#taken.add(`${kindName} ${name}`);
+    for (let n = 2; this.#namesInUse.has(`${kind} ${name}`); n++) name = `${wanted}-${n}`;
+    this.#namesInUse.add(`${kind} ${name}`);
 
-    const probe = new Probe(this.#provider.getMeter(SCOPE), { [kind.nameAttribute]: name });
-    const stops = kind.define(probe, layer);
-    if (kindName === 'coordinator') {
-      stops.push(...traceTransactions(tracers.getTracer(SCOPE), layer as unknown as Coordinator, name));
-    }
-    const stopProbe = probe.start(() => {
-      const stats = (layer as Component & { stats(): unknown }).stats();
-      if (layer.closed && kind.activity(stats) === 0) report.stop();
+    const meter = new StrategyMeter(this.#provider.getMeter(SCOPE), { [instrumentation.nameAttribute]: name });
+    const stops = instrumentation.define(meter, layer);
+    stops.push(...(instrumentation.trace?.(tracers.getTracer(SCOPE), layer, name) ?? []));
+    const stopMeter = meter.start(() => {
+      const stats = layer.stats();
+      if (layer.closed && instrumentation.activity(stats) === 0) report.stop();
       return stats;
     });
-    stops.push(stopProbe, () => {
-      this.#taken.delete(`${kindName} ${name}`);
+    stops.push(stopMeter, () => {
+      this.#namesInUse.delete(`${kind} ${name}`);
       this.#reports.delete(layer);
     });
     const report: Report = {
@@ -81,6 +77,7 @@ class Reporter {
   }
 }
 
+/** Shared by all calls of `instrument`, so that no layer is counted twice and no name is used twice. */
 const reporters = new WeakMap<MeterProvider, Reporter>();
 
 /**
@@ -90,8 +87,8 @@ const reporters = new WeakMap<MeterProvider, Reporter>();
 export function instrument(subject: object, options: InstrumentOptions = {}): () => void {
   checkOptions('instrument', options, rules);
   const all = layers(subject);
-  const known = all.filter((layer) => Object.hasOwn(kinds, layer.context.kind));
-  if (known.length === 0) {
+  const measurable = all.filter(isMeasurable);
+  if (measurable.length === 0) {
     const allowed = 'a pool, cache, leased, leases or coordinator, or a nesting that holds one';
     throw invalid('instrument', 'the subject', subject, allowed);
   }
@@ -99,7 +96,7 @@ export function instrument(subject: object, options: InstrumentOptions = {}): ()
   const reporter = reporters.get(meterProvider) ?? new Reporter(meterProvider);
   reporters.set(meterProvider, reporter);
   const fallback = options.name ?? all.find((layer) => layer.context.name)?.context.name;
-  const reports = known.map((layer) =>
+  const reports = measurable.map((layer) =>
     reporter.add(layer, layer.context.name ?? fallback ?? layer.context.kind, tracerProvider),
   );
   return () => {

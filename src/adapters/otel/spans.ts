@@ -17,19 +17,19 @@ export function traceTransactions(tracer: Tracer, coordinator: Coordinator, name
   const running = new Map<string, Span>();
   return [
     coordinator.intercept(({ id, participants, phase }, proceed) => {
-      const whole = phase === 'transaction';
+      const isRoot = phase === 'transaction';
       const attributes = { 'leasehold.name': name, [`${TX}.id`]: id, [`${TX}.participants`]: [...participants] };
-      // Named outright, so that phases find their transaction even where no context manager is installed.
+      // The parent is set explicitly, so that phases find their transaction even where no context manager is installed.
       const parent = running.get(id);
       const context = parent === undefined ? otel.context.active() : otel.trace.setSpan(otel.context.active(), parent);
-      return tracer.startActiveSpan(whole ? `transaction ${name}` : phase, { attributes }, context, async (span) => {
-        if (whole) running.set(id, span);
+      return tracer.startActiveSpan(isRoot ? `transaction ${name}` : phase, { attributes }, context, async (span) => {
+        if (isRoot) running.set(id, span);
         try {
           await proceed();
         } catch (error) {
           fail(span, error);
         }
-        if (whole) running.delete(id);
+        if (isRoot) running.delete(id);
         span.end();
       });
     }),

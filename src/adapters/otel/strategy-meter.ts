@@ -1,6 +1,6 @@
 import type { Attributes, BatchObservableResult, Meter, Observable } from '@opentelemetry/api';
 
-/** From a pool's hand-over, well under a millisecond, to a lease held for minutes. The SDK's defaults suit milliseconds. */
+/** From an acquire from a pool, well under a millisecond, to a lease held for minutes. The SDK's defaults suit milliseconds. */
 const SECONDS = [0.0001, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
 
 /** One number, or one for each value of an attribute. */
@@ -11,11 +11,11 @@ export const by = (attribute: string, values: Readonly<Record<string, number>>):
 type Define<Stats> = (name: string, unit: string, description: string, read: (stats: Stats) => Reading) => void;
 
 /** The instruments of one strategy. Counts are read from its `stats()` on collection, and so cost nothing in between. */
-export class Probe<Stats> {
+export class StrategyMeter<Stats> {
   readonly #meter: Meter;
   readonly #attributes: Attributes;
   readonly #readers = new Map<Observable, (stats: Stats) => Reading>();
-  readonly #totals = new Set<Observable>();
+  readonly #counters = new Set<Observable>();
 
   constructor(meter: Meter, attributes: Attributes) {
     this.#meter = meter;
@@ -23,14 +23,14 @@ export class Probe<Stats> {
   }
 
   /** A count that goes up and down. */
-  readonly level: Define<Stats> = (name, unit, description, read) =>
+  readonly upDownCounter: Define<Stats> = (name, unit, description, read) =>
     this.#readers.set(this.#meter.createObservableUpDownCounter(name, { unit, description }), read);
 
   /** A count that only grows. */
-  readonly total: Define<Stats> = (name, unit, description, read) => {
+  readonly counter: Define<Stats> = (name, unit, description, read) => {
     const counter = this.#meter.createObservableCounter(name, { unit, description });
     this.#readers.set(counter, read);
-    this.#totals.add(counter);
+    this.#counters.add(counter);
   };
 
   /** A value that makes no sense to add up. */
@@ -46,7 +46,7 @@ export class Probe<Stats> {
 
   /**
    * Reports `stats()` at each collection, until the function that it gives is called. One more collection then sees all
-   * but the totals at zero, because a cumulative reader repeats for ever what it saw last.
+   * but the counters at zero, because a cumulative reader repeats for ever what it saw last.
    */
   start(stats: () => Stats): () => void {
     const instruments = [...this.#readers.keys()];
@@ -55,7 +55,7 @@ export class Probe<Stats> {
       const now = stats();
       for (const [instrument, read] of this.#readers) {
         const reading = read(now);
-        const zero = stopped && !this.#totals.has(instrument);
+        const zero = stopped && !this.#counters.has(instrument);
         if (typeof reading === 'number') {
           // An unlimited `max` is left out, since not every exporter can carry Infinity.
           if (Number.isFinite(reading)) result.observe(instrument, zero ? 0 : reading, this.#attributes);
