@@ -9,7 +9,16 @@ import type { TransactionId } from './ids.js';
 import { recordOf } from './journal.js';
 import type { Monitor } from './monitor.js';
 import type { Decision } from './participant.js';
-import { Case, eachBranch, type Leftover, type Scope, type Survey, survey } from './survey.js';
+import {
+  Case,
+  eachBranch,
+  type Leftover,
+  listAgain,
+  type Scope,
+  type Sighting,
+  type Survey,
+  survey,
+} from './survey.js';
 import type { Inspection, RecoveryReport } from './types.js';
 
 export interface RecoverySettings extends Scope {
@@ -89,6 +98,13 @@ export class Recovery {
     const found = seen ?? new Case(id, id.log !== journal.key);
     if (found.foreign) refuse('it was begun with another log, which alone knows its decision.');
     if (action === 'forget') {
+      // The record goes for good, so what looks ended has to be durably so.
+      if (found.unconfirmed.length > 0) {
+        found.decision = await journal.confirm(calls, id.text);
+        await eachBranch(calls, found.unconfirmed, (branch, member, value) =>
+          member.finish(value, branch.id, branch.receipt, 'commit'),
+        );
+      }
       if (found.where(({ state }) => state === 'prepared').length > 0) refuse('it still has a prepared branch.');
       // If the record went, a branch that is merely out of reach would be rolled back when it reappears.
       const [away] = found.where(({ state, replaced }) => state === 'unreachable' && !replaced);
@@ -105,10 +121,14 @@ export class Recovery {
     if (action === 'commit' && found.decision === undefined) {
       refuse('the log has no decision to commit, so some of its branches may never have prepared.');
     }
-    if (found.decision === undefined && !seen) refuse('the log no longer knows of it, and nothing of it is prepared.');
+    const forgotten = 'the log no longer knows of it, and nothing of it is prepared.';
+    if (found.decision === undefined && !seen) refuse(forgotten);
     if ((found.decision ?? action) !== action) refuse(`the log has decided to ${found.decision} it.`);
     await this.#carryOut(calls, [found]);
     await journal.flush();
+    // It may have been committed and forgotten since it was seen. Only a branch that was rolled back shows otherwise.
+    const rolledBack = found.where(({ state }) => state === 'aborted').length > 0;
+    if (found.decision === undefined && found.over && !rolledBack) refuse(forgotten);
     return { unfinished: found.over ? [] : [found.status(journal.now())], unreachable };
   }
 
@@ -179,21 +199,27 @@ export class Recovery {
       return recordOf(one.id, one.leftover?.onePhase && told(one, 'committed') ? 'commit' : 'abort', parties);
     });
     const answers = await this.#settings.journal.decide(calls, records);
-    for (const [index, one] of asked.entries()) one.decision = answers[index];
+    for (const [index, one] of asked.entries()) {
+      // The log may have forgotten a commit that this process still remembers.
+      one.decision = answers[index] ?? (one.leftover?.outcome === 'committed' ? 'commit' : undefined);
+    }
   }
 
   /** Gives those that it finished. No decision means behind the fence, where nothing still prepared can be committed. */
   async #carryOut(calls: Calls, cases: readonly Case[]): Promise<Case[]> {
     const { context, monitor } = this.#settings;
+    await this.#warnOfPresumedAborts(calls, cases);
     const decisions = new Map(
       cases.flatMap((one) =>
-        one.where(({ state }) => state === 'prepared').map((branch) => [branch, one.decision ?? 'abort'] as const),
+        [...one.where(({ state }) => state === 'prepared'), ...one.unconfirmed].map(
+          (branch) => [branch, one.decision ?? 'abort'] as const,
+        ),
       ),
     );
     const touched = new Set<string>();
     await eachBranch(calls, [...decisions.keys()], async (branch, member, value) => {
       const state = await member.finish(value, branch.id, branch.receipt, decisions.get(branch) as Decision);
-      if (state !== 'prepared') touched.add(branch.id);
+      if (branch.state === 'prepared' && state !== 'prepared') touched.add(branch.id);
       return state;
     });
     const finished: Case[] = [];
@@ -208,16 +234,27 @@ export class Recovery {
       // Branches that were gone from behind the fence may as well have been committed.
       const known = one.decision !== undefined || one.where(({ state }) => state === 'aborted').length > 0;
       if (!known || !(one.leftover || one.where((branch) => touched.has(branch.id)).length > 0)) continue;
-      if (one.decision === undefined && !one.leftover) {
-        const message = `rolled back transaction ${id}, which is older than anything that the log keeps. If a participant was restored from a backup or lost its latest commits, the transaction may have committed elsewhere: compare the data.`;
-        this.#warn('presumed-abort', id, message, { id });
-      }
       finished.push(one);
       monitor.totals.recovered++;
       context.log('info', 'recovered', `recovered transaction ${id}: ${decision}.`, { id, decision });
       monitor.events.emit('recovered', { id, decision });
     }
     return finished;
+  }
+
+  /**
+   * Warns before the rollback, after which a lost reply or a crash would leave nothing to warn of. The branches are
+   * listed again first, since they may have been committed and forgotten in the meantime.
+   */
+  async #warnOfPresumedAborts(calls: Calls, cases: readonly Case[]): Promise<void> {
+    const prepared = (one: Case): Sighting[] => one.where(({ state }) => state === 'prepared');
+    const presumed = cases.filter((one) => one.decision === undefined && one.leftover?.outcome !== 'aborted');
+    await listAgain(calls, presumed.flatMap(prepared));
+    for (const one of presumed.filter((one) => prepared(one).length > 0)) {
+      const id = one.id.text;
+      const message = `is rolling back transaction ${id}, which is older than anything that the log keeps. If a participant was restored from a backup or lost its latest commits, the transaction may have committed elsewhere: compare the data.`;
+      this.#warn('presumed-abort', id, message, { id });
+    }
   }
 
   #close({ id, decision }: Case): void {

@@ -13,6 +13,8 @@ export interface Leftover {
   readonly parties: readonly Party[];
   /** Its only branch was committed without preparing, so the participant decided and the log did not. */
   readonly onePhase: boolean;
+  /** What its `run` knew. The log may have forgotten by the time that recovery gets to it. */
+  readonly outcome: 'committed' | 'aborted' | 'in-doubt';
 }
 
 export interface Sighting extends BranchStatus {
@@ -42,6 +44,17 @@ export class Case {
   get defiant(): Sighting[] {
     const { decision } = this;
     return decision === undefined ? [] : this.where((branch) => defies(branch.state, decision));
+  }
+
+  /**
+   * The branches of a commit that are no longer listed, and that their participant cannot trace. A failover could still
+   * bring them back, because only `finish` and `outcome` promise a durable answer.
+   */
+  get unconfirmed(): Sighting[] {
+    if (this.decision !== 'commit') return [];
+    const traceable = ({ receipt, member }: Sighting): boolean =>
+      receipt !== undefined && !!member?.participant.outcome;
+    return this.where((branch) => branch.state === 'unknown' && !traceable(branch));
   }
 
   /** Whether every branch has ended, and none against the decision. */
@@ -113,6 +126,16 @@ export async function eachBranch(
     }
   };
   await Promise.all([...members].map(visit));
+}
+
+/** Marks those of these prepared branches that have since gone. Each participant is asked once, and may fail to answer. */
+export async function listAgain(calls: Calls, branches: readonly Sighting[]): Promise<void> {
+  const list = async (member: Member): Promise<void> => {
+    const listed = await member.call(calls, (value) => member.participant.prepared(value));
+    const ids = new Set(listed.map(({ id }) => id));
+    for (const branch of branches) if (branch.member === member && !ids.has(branch.id)) branch.state = 'unknown';
+  };
+  await Promise.allSettled([...new Set(branches.flatMap((branch) => branch.member ?? []))].map(list));
 }
 
 /**

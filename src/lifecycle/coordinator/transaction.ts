@@ -275,7 +275,7 @@ export class Run<R> implements AbortListener {
     if (defiant.length === 0 && !this.#legs.some((leg) => leg.fate === 'prepared')) return false;
     const left = this.#legs.filter((leg) => leg.durable || leg.fate === 'prepared' || defiant.includes(leg));
     const onePhase = defiant.length === 0 && !left[0]?.durable;
-    recovery.takeOver({ id: this.id, parties: left.map((leg) => leg.party), onePhase });
+    recovery.takeOver({ id: this.id, parties: left.map((leg) => leg.party), onePhase, outcome: this.#outcome });
     for (const leg of defiant) recovery.reportHeuristic(this.id.text, decision, leg.id, leg.member.name);
     return true;
   }
