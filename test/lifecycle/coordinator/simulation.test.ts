@@ -1,8 +1,12 @@
-// Several processes with wrong clocks run and recover at once, while any call may fail, lose its reply, or take
-// effect long after its caller gave up. The log forgets soon, or at once.
+// The real coordinator, on the manual clock, against simulated servers. simulation.soak.ts has the long searches.
+//
+//   SCHEDULE=17                    replays a seed, or a placement such as own-log/4:lost-reply, with a trace
+//   WITHOUT=prepare-waits          takes a safeguard out for that replay
 import fc from 'fast-check';
-import { afterEach, expect, test } from 'vitest';
+import { afterEach, describe, expect, test } from 'vitest';
 import { follow, sleep } from '../../support/fakes.js';
+import { play, SETUPS } from './simulation/schedules.js';
+import { ANY, find, placements, seeds, verify } from './simulation/search.js';
 import { fail, loseReply, world, writeAll } from './world.js';
 
 const NAMES = ['a', 'b', 'c'];
@@ -12,6 +16,8 @@ afterEach(() => {
   Math.random = random;
 });
 
+// Several processes with wrong clocks run and recover at once, while any call may fail, lose its reply, or take
+// effect long after its caller gave up. The log forgets soon, or at once.
 async function simulate(seed, sabotage) {
   let state = seed;
   const below = (limit) => {
@@ -124,4 +130,84 @@ const sabotages = {
 test.each(Object.keys(sabotages))('the simulation fails when %s', { timeout: 600_000 }, async (name) => {
   const failure = await everySeed(sabotages[name]).catch((error) => error);
   expect(failure?.cause?.message).toMatch(/is split/);
+});
+
+describe('on servers that replicate late, fail over and are restored', () => {
+  test.each(Object.keys(SETUPS))('no single fault breaks a promise on %s', async (setup) => {
+    expect(await verify(placements(setup, [ANY]))).toBeGreaterThan(50);
+  });
+
+  test('a sample of the seeded schedules breaks no promise', async () => {
+    expect(await verify(seeds(1, 100))).toBe(100);
+  });
+
+  test.each([
+    [
+      'an operator aborts what has been forgotten since',
+      'own-log',
+      [/operator-abort at log.unf/, /pause-370 at log.dec/],
+    ],
+    [
+      'an operator forgets a commit that is not replicated',
+      'untraced',
+      [/failover-370 at b.finish/, /operator-forget/],
+    ],
+    ['a forgotten commit comes back to its own process', 'lone-mysql', [/outage-370 at a.finish/, /crash-undoes/]],
+    ['the reply to a presumed abort is lost', 'lone-mysql', [/crash-undoes.* at log.forget/, /lost-reply at a.finish/]],
+  ])('no promise is broken when %s', async (_, setup, patterns) => {
+    const [first] = patterns;
+    expect(await verify(placements(setup, patterns))).toBeGreaterThan(await verify(placements(setup, [first])));
+  });
+
+  test.each(['7', 'own-log/5:failover-170'])('the schedule %s plays the same way each time', async (schedule) => {
+    const trace = async () => {
+      const lines = [];
+      await play(schedule, { lines });
+      return lines.join('\n').replace(/lh1[.\w]+/g, 'id');
+    };
+    const first = await trace();
+    expect(first).toContain(' <- ');
+    expect(await trace()).toBe(first);
+  });
+
+  // The patterns only shorten the search.
+  test.each([
+    ['prepare-waits', /is split/, 'own-log', [/failover/]],
+    ['finish-waits', /is split/, 'own-log', [/failover/]],
+    ['missing-waits', /is split/, 'untraced', [/failover/]],
+    ['commit-waits', /is lost/, 'lone-postgres', [/failover/]],
+    ['outcome-waits', /is lost/, 'lone-postgres', [/failover/]],
+    ['decide-waits', /is split/, 'own-log', [/failover-40 at log.decide/, /crash/]],
+    ['confirmed-reads', /the answer changed/, 'own-log', [/failover/]],
+    [
+      'confirmed-reads',
+      /is split/,
+      'own-log',
+      [/^failover-170 at log.decide/, /operator-commit/, /crash.* at b.finish/],
+    ],
+    ['keep-until-durable', /is split/, 'own-log', [/outage-then-failover/]],
+    ['keep-while-unreachable', /is split/, 'shared-log', [/crash-undoes/]],
+    ['keep-while-prepared', /is split/, 'shared-log', [/restore-last-write-b/, /outage.* at b.finish/]],
+    ['lost-is-aborted', /is split/, 'own-log', [/restore/]],
+  ])('without the safeguard %s, the search finds %s', async (safeguard, violation, setup, patterns) => {
+    const schedule = await find(placements(setup, patterns, safeguard), violation);
+    expect(schedule).toBeDefined();
+    // The safeguard changes which calls are made, so the faults are placed afresh.
+    expect(await find(placements(setup, patterns.slice(0, schedule.split('/').length - 1)), violation)).toBeUndefined();
+  });
+
+  test('a seed that fails is named, and fails again', async () => {
+    const failure = await verify(seeds(1, 40, 'prepare-waits')).catch((error) => error);
+    const [, seed, violations] = /^SCHEDULE=(\d+) +(.+)$/m.exec(failure.message);
+    expect((await play(seed, { without: 'prepare-waits' })).join('; ')).toBe(violations);
+  });
+
+  const { SCHEDULE, WITHOUT } = process.env;
+  if (SCHEDULE) {
+    test(`SCHEDULE ${SCHEDULE} breaks no promise`, async () => {
+      const lines = [];
+      const violations = await play(SCHEDULE, { without: WITHOUT, lines }).finally(() => console.log(lines.join('\n')));
+      expect(violations).toEqual([]);
+    });
+  }
 });

@@ -1,0 +1,86 @@
+// What must hold once the faults have ended and recovery has had its time.
+//
+// A transaction counts as committed if any participant has its row, or if `run`, `outcome()` or `resolve()` said so.
+// Then every participant has the row, and none of the three ever said that it was aborted.
+//
+// Failovers, outages, crashes, pauses and lost or late messages excuse nothing. A row may be missing only if a restore,
+// or MySQL's crash, took a durable write from that very branch, and then only in these cases:
+//
+// 1. The branch is gone altogether. That is reported as a heuristic outcome, unless its server cannot trace branches,
+//    or had already told a process that this one committed, or an operator had the transaction forgotten.
+// 2. The branch came back prepared, and was rolled back. Its record was deleted by a process that could not know:
+//    that had last listed the server before the loss, or had got a list without the branch. The rollback is reported as
+//    a presumed abort, and if an operator asked for it, `resolve()` may say so.
+
+const RESULTS = { resolved: 'committed', TX_ABORTED: 'aborted', TX_IN_DOUBT: 'undecided', TX_HEURISTIC: 'heuristic' };
+
+function isExcused(cluster, { id, claims }, { server, branch, loss }) {
+  const { seenCommitted, deletions } = cluster.history;
+  if (loss === undefined) return false;
+  if (branch === undefined) {
+    const forgotten = claims.some(({ answer }) => answer === 'forgotten');
+    return cluster.warned('heuristic', id) || !server.kind.traces || seenCommitted.has(loss.branchId) || forgotten;
+  }
+  if (!deletions.has(id)) return false;
+  const { at = 0, ids } = deletions.get(id)[server.name] ?? {};
+  const couldNotKnow = at < loss.at || ids?.includes(loss.branchId) === false;
+  return couldNotKnow && cluster.warned('presumed-abort', id);
+}
+
+function* checkTransaction(cluster, transaction) {
+  const { id, row, names, result, process } = transaction;
+  const { history } = cluster;
+  const subject = `transaction ${row}`;
+  if (result === undefined ? !process.dead : !RESULTS[result]) yield `the run of ${subject} ended with ${result}`;
+
+  const sides = names.map((name) => {
+    const server = cluster.databases[name];
+    const [branch] = server.select((one) => one.rows?.includes(row));
+    const loss = history.losses.findLast((one) => one.server === server && one.branchId.startsWith(id));
+    return { server, branch, loss };
+  });
+  const missing = sides.filter(({ branch }) => branch?.state !== 'committed');
+  const claims = [{ by: 'run()', answer: RESULTS[result] }, ...transaction.claims];
+  const said = (answer) => [...new Set(claims.filter((one) => one.answer === answer).map((one) => one.by))];
+  const somewhere = missing.length < sides.length;
+  // A restore can take every row of a transaction that was decided, and of which nobody asked.
+  const lostWhole = sides.some(({ loss }) => loss) && history.decidedCommit.has(id);
+  const committed = somewhere || lostWhole || said('committed').length > 0;
+
+  const unexcused = missing.filter(
+    (side) => side.branch?.state !== 'prepared' && !isExcused(cluster, transaction, side),
+  );
+  if (committed && unexcused.length > 0) {
+    const where = unexcused.map(({ server }) => server.name).join(' and ');
+    yield `${subject} is ${somewhere ? 'split' : 'lost'}: its row is not in ${where}`;
+  }
+  const presumed = missing.some((side) => side.branch?.state === 'aborted' && isExcused(cluster, transaction, side));
+  for (const by of said('aborted')) {
+    if (presumed && by === 'resolve()') continue;
+    if (somewhere) yield `${by} said that ${subject} was aborted, but its row is there`;
+    for (const other of said('committed'))
+      yield `the answer changed: ${subject} was committed for ${other}, aborted for ${by}`;
+  }
+  const heuristic = result === 'TX_HEURISTIC' || cluster.warned('heuristic', id);
+  if (heuristic && !(committed && missing.length > 0)) yield `${subject} was falsely reported as heuristic`;
+}
+
+/** What recovery has yet to clear away. A heuristic outcome waits for an operator. */
+export function* leftovers(cluster) {
+  for (const server of Object.values(cluster.databases)) {
+    if (server.select(({ state }) => state === 'prepared').length > 0)
+      yield `a branch stays prepared in ${server.name}`;
+  }
+  for (const { record } of cluster.logServer.select((one) => one.unfinished)) {
+    if (!cluster.warned('heuristic', record.id)) yield 'a record stays unfinished';
+  }
+  for (const { name, pools, coordinator } of cluster.living) {
+    if (coordinator.stats().running > 0) yield `a run of ${name} does not end`;
+    if (pools.some((pool) => pool.stats().held > 0)) yield `${name} leaks a handle`;
+  }
+}
+
+/** Each broken promise, as a sentence. */
+export function violations(cluster) {
+  return [...cluster.transactions.flatMap((one) => [...checkTransaction(cluster, one)]), ...leftovers(cluster)];
+}

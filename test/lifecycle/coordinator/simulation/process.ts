@@ -1,0 +1,134 @@
+// A process with the real coordinator in it. It can be paused or killed, and reaches servers only through `send`.
+import { coordinator } from 'leasehold';
+import { simulatedLog, simulatedParticipant } from './adapters.js';
+import { REMOVALS } from './safeguards.js';
+
+const ignore = () => {};
+
+/** One request on its way to a server and back. A fault decides what becomes of it. */
+class Call {
+  constructor(process, message, resolve, reject) {
+    this.process = process;
+    this.message = message;
+    this.server = message.server;
+    this.resolve = resolve;
+    this.reject = reject;
+    message.connection.inFlight++;
+  }
+
+  /** The request reaches the server. With `replies` false, nothing comes back. */
+  deliver(replies = true) {
+    const { server, connection, request, waits, answered } = this.message;
+    const succeed = (answer) =>
+      this.#reply(answer, () => {
+        answered?.(answer);
+        this.resolve(answer);
+      });
+    const fail = replies ? (error) => this.fail(error) : ignore;
+    if (server.outages > 0 || connection.epoch !== server.epoch) fail(new Error('connection lost'));
+    else server.execute(request, waits, replies ? succeed : ignore, fail);
+    this.drop();
+  }
+
+  /** The request is no longer on its way. */
+  drop() {
+    this.message.connection.inFlight--;
+  }
+
+  fail(error = new Error('connection reset')) {
+    this.#reply(error.message, () => this.reject(error));
+  }
+
+  #reply(answer, settle) {
+    const { process, message } = this;
+    process.whenAwake(() => {
+      process.cluster.trace?.(`  ${process.name} ${message.name} gives ${JSON.stringify(answer)}`);
+      settle();
+    });
+  }
+}
+
+export class Process {
+  dead = false;
+  /** By participant: `at` which tick this process last asked for its prepared branches, and the `ids` if it got them. */
+  listings = {};
+  #connections = [];
+  /** While it is paused, what it has yet to notice. */
+  #held;
+
+  /** `settings` has `skewMs`, the `names` of its participants, and options for the coordinator. */
+  constructor(cluster, name, settings) {
+    const { skewMs = 0, names = Object.keys(cluster.databases), ...options } = settings;
+    Object.assign(this, { cluster, name, settings });
+    const { clock, without } = cluster;
+    this.clock = {
+      now: () => clock.now(),
+      setTimer: (callback, delayMs) => {
+        let cancelled = false;
+        const ring = () => {
+          if (this.#held) this.#held.push(() => clock.setTimer(ring, 0));
+          else if (!cancelled && !this.dead) callback();
+        };
+        const timer = clock.setTimer(ring, delayMs);
+        const cancel = () => {
+          cancelled = true;
+          timer.cancel();
+        };
+        return { cancel, keepAlive: ignore };
+      },
+    };
+    const warn = (fields, message) => {
+      if (this.dead) return;
+      cluster.trace?.(`  ${name} warns: ${message}`);
+      cluster.history.warnings.push(fields);
+    };
+    this.logger = { debug: ignore, info: ignore, warn, error: warn };
+
+    const { omits = [], wrap } = REMOVALS[without] ?? {};
+    const has = (promise) => !omits.includes(promise);
+    const participants = Object.fromEntries(
+      names.map((one) => [one, simulatedParticipant(this, cluster.databases[one], has)]),
+    );
+    const log = simulatedLog(this, cluster.logServer, has, skewMs);
+    const all = { name: 'tm', log, participants, clock: this.clock, logger: this.logger, ...options };
+    this.pools = Object.values(participants).map(({ resource }) => resource);
+    this.coordinator = coordinator({ ...all, ...wrap?.(all) });
+  }
+
+  connect(server) {
+    const connection = { epoch: server.epoch, closed: false, inFlight: 0 };
+    this.#connections.push(connection);
+    return connection;
+  }
+
+  send(message) {
+    return new Promise((resolve, reject) => {
+      this.whenAwake(() => {
+        if (message.connection.closed) reject(new Error('connection closed'));
+        else this.cluster.route(new Call(this, message, resolve, reject));
+      });
+    });
+  }
+
+  /** Runs `action` now, or after the pause, or never if the process has died. */
+  whenAwake(action) {
+    if (this.#held) this.#held.push(() => this.whenAwake(action));
+    else if (!this.dead) action();
+  }
+
+  pause() {
+    this.#held = [];
+  }
+
+  /** It goes on with what it was doing before it notices that its timers are overdue. */
+  resume() {
+    const held = this.#held;
+    this.#held = undefined;
+    for (const action of held) action();
+  }
+
+  kill() {
+    this.dead = true;
+    for (const connection of this.#connections) connection.closed = true;
+  }
+}

@@ -1,0 +1,143 @@
+// A schedule is named by a string that replays it: a seed such as `17`, or a set-up and the faults at its calls, such
+// as `own-log/4:lost-reply/9:crash-before`.
+import { leftovers, violations } from './checks.js';
+import { Cluster } from './cluster.js';
+import { FAULTS } from './faults.js';
+import { REMOVALS } from './safeguards.js';
+import { KINDS } from './server.js';
+
+/** Where the exhaustive search runs its one transaction, which writes to each database. */
+export const SETUPS = {
+  'own-log': { databases: { a: 'postgres', b: 'postgres' } },
+  'shared-log': { databases: { a: 'postgres', b: 'mysql with binlog' }, logIn: 'a' },
+  untraced: { databases: { a: 'mysql', b: 'untraced' }, logIn: 'a' },
+  'lone-postgres': { databases: { a: 'postgres' } },
+  'lone-mysql': { databases: { a: 'mysql with binlog' } },
+};
+
+const ROUND_MS = 100;
+/** Far longer than any fault and the recovery from it. */
+const GIVE_UP_MS = 10_000;
+
+/** Gives whole numbers below a limit (mulberry32). */
+function generator(seed) {
+  let state = Math.imul(seed, 0x9e3779b1);
+  return (limit) => {
+    state = (state + 0x6d2b79f5) | 0;
+    let bits = Math.imul(state ^ (state >>> 15), state | 1);
+    bits ^= bits + Math.imul(bits ^ (bits >>> 7), bits | 61);
+    return ((bits ^ (bits >>> 14)) >>> 0) % limit;
+  };
+}
+
+/** Runs `round` again and again, until the faults are over and there is nothing left to do. */
+async function settle(cluster, round, done = () => true) {
+  const end = cluster.clock.now() + GIVE_UP_MS;
+  for (let n = 0; cluster.clock.now() < end; n++) {
+    await round(n);
+    if (cluster.healed && leftovers(cluster).next().done && done()) return;
+  }
+}
+
+/** The first process runs the transaction. Then the two take turns to recover and to ask, until the log has forgotten. */
+async function placed([setup, ...placements], options) {
+  const faults = new Map(placements.map((one) => one.split(':')).map(([index, name]) => [Number(index), name]));
+  const last = Math.max(-1, ...faults.keys());
+  const faultAt = (call, index, cluster) => {
+    if (index > last && options.further) {
+      for (const { name } of FAULTS.filter((fault) => fault.fits(call, cluster))) {
+        options.further.push({ placement: `${index}:${name}`, description: `${name} at ${call.message.name}` });
+      }
+    }
+    if (!faults.has(index)) return undefined;
+    const fault = FAULTS.find(({ name }) => name === faults.get(index));
+    if (!fault?.fits(call, cluster)) throw new Error(`Call ${index} cannot have the fault ${faults.get(index)}.`);
+    faults.delete(index);
+    return fault;
+  };
+  const settings = { timeoutMs: 100, hookTimeoutMs: 30, keepOutcomesMs: 100, recoverEveryMs: Infinity };
+  const cluster = new Cluster({ ...SETUPS[setup], ...options, processes: [settings, settings], faultAt });
+  cluster.transact(0, Object.keys(cluster.databases));
+  const [transaction] = cluster.transactions;
+  await cluster.clock.advance(10);
+  const round = async (n) => {
+    await cluster.clock.advance(ROUND_MS / 2 - 10);
+    cluster.askOutcome(n % 2, transaction);
+    cluster.recover((n + 1) % 2);
+    await cluster.clock.advance(ROUND_MS / 2 + 10);
+  };
+  const forgotten = () =>
+    cluster.warned('heuristic', transaction.id) ||
+    (cluster.logServer.select((one) => one.record).length === 0 &&
+      cluster.processes.every(({ coordinator }) => coordinator.stats().unfinished === 0));
+  await settle(cluster, round, forgotten);
+  if (faults.size > 0) throw new Error(`The schedule ended before call ${[...faults.keys()]}.`);
+  return cluster;
+}
+
+/** Processes with wrong clocks run and recover at once, on any servers. One knows only the first participant. */
+async function seeded(below, options) {
+  const pick = (choices) => choices[below(choices.length)];
+  const kind = () => pick(['postgres', ...Object.keys(KINDS)]);
+  const keepOutcomesMs = pick([0, 100, 600]);
+  const settings = () => ({
+    timeoutMs: 100,
+    keepOutcomesMs,
+    hookTimeoutMs: pick([30, 30, 500]),
+    recoverEveryMs: 100 + below(200),
+    skewMs: below(60) - 30,
+  });
+  const processes = [settings(), settings(), ...(below(4) === 0 ? [{ ...settings(), names: ['a'] }] : [])];
+  let faultsLeft = 0;
+  const latency = {
+    name: 'latency',
+    inject: (call, cluster) => cluster.later(1 + below(20), `${call.message.name} arrives`, () => call.deliver()),
+  };
+  const faultAt = (call, _, cluster) => {
+    if (faultsLeft === 0) return undefined;
+    // Most calls are recovery's reads, and most that can go wrong goes wrong at a write.
+    const roll = below(call.message.writes && call.message.name !== 'log.forget' ? 4 : 30);
+    if (roll > 0) return roll === 1 ? latency : undefined;
+    faultsLeft--;
+    return pick(FAULTS.filter((fault) => fault.fits(call, cluster)));
+  };
+  const databases = { a: kind(), b: kind(), c: kind() };
+  const cluster = new Cluster({ databases, logIn: pick(['a', undefined]), processes, faultAt, ...options });
+  const ask = () => cluster.askOutcome(below(processes.length), pick(cluster.transactions));
+
+  for (let left = below(50) === 0 ? 12 : 1 + below(3); left > 0; left--) {
+    faultsLeft += 1 + below(4);
+    cluster.transact(below(2), [...pick(['abc', 'ab', 'ca', 'bc', 'a', 'b'])]);
+    await cluster.clock.advance(below(80));
+    ask();
+  }
+  const lastFaultAt = cluster.clock.now() + 600;
+  await settle(cluster, async () => {
+    if (cluster.clock.now() > lastFaultAt) faultsLeft = 0;
+    ask();
+    await cluster.clock.advance(ROUND_MS);
+  });
+  return cluster;
+}
+
+/**
+ * Plays a schedule, and gives its violations. `without` names a safeguard to take out. The array `lines` gets a trace,
+ * and `further` each fault that could be placed after the last.
+ */
+export async function play(schedule, options = {}) {
+  const parts = schedule.split('/');
+  const isSeed = /^\d+$/.test(schedule);
+  if (options.without && !REMOVALS[options.without]) throw new Error(`"${options.without}" is no safeguard.`);
+  if (!isSeed && !SETUPS[parts[0]]) throw new Error(`"${schedule}" is no seed, and starts with no set-up's name.`);
+  const below = generator(isSeed ? Number(schedule) : 1);
+  const [{ random }, { stackTraceLimit }] = [Math, Error];
+  // The jitter of retries has to come from the seed too. Nobody reads the stacks, which cost more than the rest.
+  Math.random = () => below(1000) / 1000;
+  Error.stackTraceLimit = 0;
+  try {
+    return violations(await (isSeed ? seeded(below, options) : placed(parts, options)));
+  } finally {
+    Math.random = random;
+    Error.stackTraceLimit = stackTraceLimit;
+  }
+}
