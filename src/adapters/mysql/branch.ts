@@ -4,6 +4,7 @@ import { describe } from '../../core/redact.js';
 import type { Branch } from '../../lifecycle/coordinator/participant.js';
 import { BranchMonitor } from './branch-monitor.js';
 import { lockBranch, unlockBranch } from './handover.js';
+import type { PrepareFlusher } from './prepare-flusher.js';
 import type { ServerInfo } from './server.js';
 import { callbackConnection } from './session.js';
 import { errnoOf } from './sql.js';
@@ -22,6 +23,7 @@ export class MysqlBranch implements Branch<Connection> {
   readonly #id: string;
   readonly #xid: string;
   readonly #monitor: BranchMonitor;
+  readonly #flusher: PrepareFlusher;
   /** The server takes XA END once, and XA ROLLBACK only after it. */
   #state: 'active' | 'ending' | 'idle' = 'active';
 
@@ -31,7 +33,8 @@ export class MysqlBranch implements Branch<Connection> {
     return branch && branch.#id === id ? branch : undefined;
   }
 
-  constructor(raw: Connection, id: string, server: ServerInfo) {
+  constructor(raw: Connection, id: string, server: ServerInfo, flusher: PrepareFlusher) {
+    this.#flusher = flusher;
     this.#raw = raw;
     this.#id = id;
     this.#xid = xidOf(id);
@@ -56,6 +59,7 @@ export class MysqlBranch implements Branch<Connection> {
     await lockBranch(this.#raw, this.#id);
     await this.#end();
     await this.#raw.query(`xa prepare ${this.#xid}`);
+    await this.#flusher.flush(this.#raw, this.#id);
     return 'prepared';
   }
 

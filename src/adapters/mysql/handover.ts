@@ -21,6 +21,11 @@ export async function lockBranch(connection: Connection, id: string): Promise<vo
   await connection.query(`do get_lock(${lockOf(id)}, 0)`);
 }
 
+/** Whether some connection to the same server holds the lock of this branch. */
+export async function isLocked(connection: Connection, id: string): Promise<boolean> {
+  return (await readRow(connection, `is_free_lock(${lockOf(id)})`))[0] === '0';
+}
+
 /** Gives the lock up, once the branch has ended. */
 export function unlockBranch(connection: Connection, id: string): Promise<void> {
   return restore(connection, `do release_lock(${lockOf(id)})`);

@@ -6,7 +6,8 @@ import type { Decision, Participant } from '../../lifecycle/coordinator/particip
 import { type ParticipantOptions, participantRules } from '../branch-guard.js';
 import { MysqlBranch } from './branch.js';
 import { Handover } from './handover.js';
-import { flushEndedBranches, serverOf, serverWarnings } from './server.js';
+import { PrepareFlusher } from './prepare-flusher.js';
+import { flushEngineLog, needsFlush, serverOf, serverWarnings } from './server.js';
 import { errnoOf } from './sql.js';
 import { BRANCH_ROLLED_BACK, branchExists, listPrepared, NO_SUCH_XID, restore, withAutocommit, xidOf } from './xa.js';
 
@@ -36,6 +37,7 @@ export function mysqlParticipant(
   checkOptions('mysqlParticipant', options, participantRules);
   const { isolation } = options;
   const handover = new Handover();
+  const flusher = new PrepareFlusher();
 
   async function list(connection: Connection): Promise<string[]> {
     const ids = await listPrepared(connection);
@@ -70,7 +72,7 @@ export function mysqlParticipant(
         if (isolation) await restore(connection, 'rollback and no chain no release');
         throw error;
       }
-      return new MysqlBranch(connection, id, server);
+      return new MysqlBranch(connection, id, server, flusher);
     },
 
     async finish(connection, id, decision) {
@@ -78,7 +80,8 @@ export function mysqlParticipant(
       const answer = await (own ? sendDecision : takeOver)(connection, id, decision);
       if (answer === 'busy') return answer;
       handover.forget(id);
-      await flushEndedBranches(connection);
+      // Without it, a branch that ended in the last second before a crash comes back prepared.
+      if (await needsFlush(connection)) await flushEngineLog(connection);
       await own?.restoreSession();
       return answer;
     },

@@ -39,17 +39,18 @@ export async function serverOf(connection: Connection): Promise<ServerInfo> {
 
 const isOn = (setting: string | null | undefined): boolean => setting !== '0' && setting !== 'OFF';
 
-/** Such a server counts on its binary log to redo an XA COMMIT after a crash, but does not read XA from it. */
-const forgetsXaCommit = ({ mariadb, version, binlog }: ServerInfo): boolean => binlog && !mariadb && version < 80_030;
+/** Such a server counts on its binary log to redo XA PREPARE and XA COMMIT after a crash, but does not read XA from it. */
+const forgetsXa = ({ mariadb, version, binlog }: ServerInfo): boolean => binlog && !mariadb && version < 80_030;
 
-/**
- * Makes the branches that have ended stay ended after a crash, where the server does not see to that. Without the
- * privilege for it, one that ended in the last second can come back prepared, and recovery finishes it again.
- */
-export async function flushEndedBranches(connection: Connection): Promise<void> {
-  if (!forgetsXaCommit(await serverOf(connection)) || mayNotFlush.has(connection)) return;
+/** Whether this connection's XA statements are durable only after a flush, and its user may ask for one, as far as is known. */
+export async function needsFlush(connection: Connection): Promise<boolean> {
+  return forgetsXa(await serverOf(connection)) && !mayNotFlush.has(connection);
+}
+
+/** Flushes InnoDB's log for `connection`, by a statement on `sender`. `serverWarnings` speaks of users who may not. */
+export async function flushEngineLog(connection: Connection, sender = connection): Promise<void> {
   try {
-    await connection.query('flush no_write_to_binlog engine logs');
+    await sender.query('flush no_write_to_binlog engine logs');
   } catch (error) {
     if (errnoOf(error) !== PRIVILEGE_NEEDED) throw error;
     mayNotFlush.add(connection);
@@ -69,9 +70,9 @@ export async function serverWarnings(connection: Connection): Promise<string[]> 
       'Its server has read_only on, as a replica has. Writes will fail there, or be missing from the primary. Connect to the primary.',
     );
   }
-  if (forgetsXaCommit(server)) {
+  if (forgetsXa(server)) {
     warnings.push(
-      "Its server is MySQL before 8.0.30 with a binary log, where XA is not crash-safe: a crash during a prepare or commit can leave the binary log, and so the replicas, at odds with the data. Upgrade it. Until then, check the replicas after a crash, and give this user RELOAD, without which a crash hides the last second's commits until recovery has run.",
+      'Its server is MySQL before 8.0.30 with a binary log, where XA is not crash-safe: a crash during a prepare or commit can leave the binary log, and so the replicas, at odds with the data. Upgrade it. Until then, check the replicas after a crash, and give this user RELOAD, without which a crash can lose a branch that was prepared in the last second, and so split its transaction.',
     );
   }
   if (server.binlog && flush !== '1' && flush !== '3') {

@@ -68,6 +68,43 @@ export function statusOf(connection: Connection): SessionStatus {
   };
 }
 
+/** Calls `listener` when the connection's socket closes, until the function that it gives is called. */
+export function onClose(connection: Connection, listener: () => void): () => void {
+  const { stream } = callbackConnection(connection) as Internals;
+  stream.once('close', listener);
+  return () => void stream.off('close', listener);
+}
+
+/** A second connection with the settings of another. */
+export interface Companion {
+  readonly connection: Connection;
+  readonly open: boolean;
+  close(): void;
+}
+
+/** Opens a companion, which closes with `original`. There is none for a connection that was given a ready-made stream. */
+export function companionOf(original: Connection): Companion | undefined {
+  const { config, stream } = callbackConnection(original) as Internals;
+  if (stream.destroyed || (config.stream && typeof config.stream !== 'function')) return undefined;
+  // This is how mysql2's own pool opens connections from settings that it has already parsed.
+  const { Connection: Dialled } = mysql2 as unknown as { Connection: new (options: object) => Internals };
+  const inner = new Dialled({ config });
+  const close = (): void => {
+    stopWatching();
+    drop(inner);
+  };
+  const stopWatching = onClose(original, close);
+  inner.on('error', close).on('end', close);
+  inner.stream.once('close', close).unref();
+  return {
+    connection: inner.promise(),
+    close,
+    get open() {
+      return !inner.stream.destroyed;
+    },
+  };
+}
+
 function failCommand(command: Command, error: unknown): void {
   if (command.onResult) command.onResult(error);
   else command.emit('error', error);

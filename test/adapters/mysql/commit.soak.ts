@@ -67,6 +67,31 @@ for (const [name, describeServer, startServer] of [
         }
       });
 
+      test.each([
+        ['', 'voter', 0],
+        [', when the user may open no more connections', 'limited', 4],
+      ])('branches that vote at the same time are all prepared after each of 3 crashes%s', async (_, user, limit) => {
+        const account = `${user}@'127.0.0.1'`;
+        await db.server.query(
+          `create user ${account} with max_user_connections ${limit}; grant all on *.* to ${account}`,
+        );
+        const uri = Object.assign(new URL(db.server.url), { username: user, password: '' }).href;
+        for (let n = 1; n <= 3; n++) {
+          const connections = db.connect({ uri, max: 4 });
+          const participant = mysqlParticipant(connections);
+          const handles = await Promise.all(Array.from({ length: 4 }, () => connections.acquire()));
+          const vote = async ({ value }, lane) => {
+            const branch = await participant.begin(value, `${user}${n}.${lane}`);
+            await put(branch.client, `${user} ${n} ${lane}`);
+            await branch.prepare();
+          };
+          await Promise.all(handles.map(vote));
+          await db.server.restart();
+          await Promise.all(handles.map((handle) => handle.discard()));
+          expect(await db.prepared()).toHaveLength(4 * n);
+        }
+      });
+
       test('a user with the fewest privileges has its row after a crash, once recovery has run', async () => {
         await db.server.query(`create user clerk@'127.0.0.1'; grant insert on t to clerk@'127.0.0.1'`);
         if (name === 'MySQL 8.4') await db.server.query(`grant xa_recover_admin on *.* to clerk@'127.0.0.1'`);
