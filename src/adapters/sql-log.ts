@@ -40,6 +40,8 @@ export interface LogTable<Client> {
   readonly home: Home;
   /** Why the server's settings put it at risk, if they do. */
   readonly warning: string | undefined;
+  /** Whether it is known that this process may only read it. */
+  readonly readOnly?: boolean;
   /** A statement that inserts what `select` gives, but for rows whose id is taken. */
   insertNew(select: string): string;
   deleteSome(where: string, limit: number): string;
@@ -93,7 +95,7 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     const row = async (id: string, fresh: object): Promise<string | null | undefined> => {
       const stored = async () => (await table.read(client, `select detail from ${table.name} where id = '${id}'`))[0];
       const found = await stored();
-      if (found !== undefined || !create) return found?.[0];
+      if (found !== undefined || !create || (id === 'home' && table.readOnly)) return found?.[0];
       await table.write(client, table.insertNew(`select '${id}', 0, 'header', ${text('')}, ${text(asciiJson(fresh))}`));
       return String((await stored())?.[0]);
     };
@@ -105,10 +107,15 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     const home: Home = stored ? JSON.parse(stored) : table.home;
     const original = home.name === table.home.name ? `${home.name} on another cluster` : home.name;
     const remedy = `run "delete from ${table.name} where id = 'home'"`;
-    const names = sameHome(home, table.home)
-      ? { identity }
-      : copyOf(identity, label, original, table.home.name, remedy);
+    // Two copies can have one name, and must not share an identity.
+    const here = table.home.cluster ? `${table.home.name} on cluster ${table.home.cluster}` : table.home.name;
+    const names = sameHome(home, table.home) ? { identity } : copyOf(identity, label, original, here, remedy);
     const ours = `id = 'header' and detail = ${text(String(header))}`;
+    // A new header can be visible before a standby has it, and branches that bore a lost identity would never be
+    // recovered. Writing it again waits for the standby. Once the fence has moved, that has been done.
+    if (create && !table.readOnly) {
+      await table.write(client, `update ${table.name} set deadline = 0 where ${ours} and deadline = 0`);
+    }
     return { table, ours, state: { ...names, warning: table.warning }, housed: stored !== undefined };
   }
 
@@ -156,6 +163,12 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     decide: (records, call) =>
       connections.use(call, async (client) => {
         const { table, ours } = await known(client);
+        const ids = records.map((record) => record.id);
+        // These only ask. Those that have an answer need no right to write; for others the write shows that the log is up.
+        if (records.every(({ deadline }) => deadline === 0)) {
+          const { answers } = await lookUp(client, ids, 'readDurably');
+          if (!answers.includes(undefined)) return answers;
+        }
         // In one order, so that two writers of the same ids cannot deadlock.
         const rows = records
           .toSorted((a, b) => (a.id < b.id ? -1 : 1))
@@ -171,7 +184,6 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
             where r.deadline > (select deadline from ${table.name} h where ${ours} ${dialect.shareLock})`),
         );
         if (inserted === records.length) return records.map((record) => record.decision);
-        const ids = records.map((record) => record.id);
         const { fence, answers } = await lookUp(client, ids, 'readDurably');
         // "No record" allows a rollback, so it must not come from a trigger or a policy that dropped the row.
         if (records.some(({ deadline }, index) => answers[index] === undefined && deadline > fence)) {

@@ -10,11 +10,14 @@ import { receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
 import { isBusy, knownOf } from './session.js';
-import { endsTransaction } from './statements.js';
+import { endsTransaction, leadingTokens } from './statements.js';
 
 /** Follows BEGIN. The setting ends with its transaction, and unlike a select it leaves the isolation level open to change. */
 export const MARK = 'set local leasehold.branch = 1';
 const MARKED = `current_setting('leasehold.branch', true) = '1'`;
+
+/** Removes the mark from a transaction that goes on. */
+const RESET_ALL = /\breset\s+all\b/i;
 
 /** Fails on the server, however long it has to queue. */
 const FAILING_STATEMENT = { text: `select 'the driver failed a statement'::int`, query_timeout: 2 ** 31 - 1 };
@@ -40,6 +43,7 @@ export class PostgresBranch implements Branch<Client> {
   /** How many commands had completed when the last statement settled. */
   #counted = 0;
   #readOnly = false;
+  #unmarked = false;
   #failure: unknown;
 
   constructor(raw: Client, id: string, server: Server) {
@@ -48,7 +52,7 @@ export class PostgresBranch implements Branch<Client> {
     this.#server = server;
     this.#commands = new CommandWatch(raw);
     this.#guard = new BranchGuard(
-      (sql) => this.#ended || endsTransaction(sql, knownOf(raw)?.standardStrings),
+      (sql) => this.#refuses(sql),
       (error) => this.#settled(error),
     );
     this.client = this.#guard.wrap(raw, ['query', 'end'], true);
@@ -118,6 +122,16 @@ export class PostgresBranch implements Branch<Client> {
     return this.#commands.ended || this.#raw.getTransactionStatus() === 'I';
   }
 
+  #refuses(sql: string): boolean {
+    const standardStrings = knownOf(this.#raw)?.standardStrings;
+    if (RESET_ALL.test(sql)) {
+      for (const [first, second] of leadingTokens(sql, standardStrings)) {
+        this.#unmarked ||= first === 'reset' && second === 'all';
+      }
+    }
+    return this.#ended || endsTransaction(sql, standardStrings);
+  }
+
   #settled(error: unknown): void {
     const ran = this.#commands.count > this.#counted;
     this.#counted = this.#commands.count;
@@ -137,7 +151,7 @@ export class PostgresBranch implements Branch<Client> {
   /** Selects `columns` after all that the work has sent, and throws if this is no longer the transaction that began. */
   async #lastLook(columns: string): Promise<Record<string, string | null>> {
     const [row] = (await this.#send(`select ${columns}, (${MARKED})::text as marked`)).rows;
-    if (this.#commands.rolledBack && row.marked !== 'true') this.#guard.spoil();
+    if (this.#commands.rolledBack && !this.#unmarked && row.marked !== 'true') this.#guard.spoil();
     this.#closeToCommit();
     this.#commands.stop();
     return row;

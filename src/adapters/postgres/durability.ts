@@ -6,6 +6,14 @@ import { DURABLY, sendAll } from './schema.js';
 
 const HAS_STANDBY = `(current_setting('synchronous_standby_names') <> '' and not pg_is_in_recovery())`;
 
+/** A condition: `readDurably` would be refused. */
+export const CANNOT_PROVE = `${HAS_STANDBY} and exists (
+  select from pg_proc where proname = 'pg_logical_emit_message' and pronamespace = 'pg_catalog'::regnamespace
+  and proargtypes[2] = 'text'::regtype and not has_function_privilege(oid, 'execute'))`;
+
+export const CANNOT_PROVE_WARNING =
+  'its role may not execute pg_logical_emit_message, by which an answer is proved to be on the synchronous standby. Recovery cannot work until that is granted.';
+
 /** Columns that make the transaction which selects them wait for the standby, and let `replicated` hear if it did not. */
 export const WAIT_FOR_STANDBY = `
   case when current_setting('synchronous_commit') <> 'remote_apply' then set_config('synchronous_commit', 'on', true) end,

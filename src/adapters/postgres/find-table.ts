@@ -27,13 +27,14 @@ function asOpened(client: Client): string {
 async function lookUp(client: Client, table: string, session: string) {
   const { rows } = await send(
     client,
-    `${session} select nspname, relname, current_setting('role'), has_table_privilege(c.oid, 'insert')
+    `${session} select nspname, relname, current_setting('role'), has_table_privilege(c.oid, 'insert'),
+       (select bool_and(has_table_privilege(c.oid, p)) from unnest(array['select', 'insert', 'update', 'delete']) p)
      from pg_class c join pg_namespace n on n.oid = relnamespace where c.oid = to_regclass(${quoteText(table)})`,
   );
   if (rows[0] === undefined) return undefined;
-  const [schema, name, role, writable] = rows[0] as [string, string, string, string];
+  const [schema, name, role, writable, usable] = rows[0] as [string, string, string, string, string];
   const found = { name: quoteName(name, schema), schema, setRole: `set local role ${quoteText(role)};` };
-  return { found, writable: writable === 't' };
+  return { found, writable: writable === 't', usable: usable === 't' };
 }
 
 /**
@@ -46,7 +47,11 @@ export async function findTable(client: Client, table: string, ddl?: string): Pr
   };
   const opened = asOpened(client);
   const now = await lookUp(client, table, '').catch(unlessOutOfReach);
-  if (now?.writable) return now.found;
+  if (now?.writable) {
+    // A role that a holder left behind may lack other rights, or lose them.
+    const own = await lookUp(client, now.found.name, opened).catch(unlessOutOfReach);
+    return (own?.usable ? own : now).found;
+  }
   const existing = (await lookUp(client, table, opened).catch(unlessOutOfReach)) ?? now;
   if (existing !== undefined || ddl === undefined) return existing?.found;
 

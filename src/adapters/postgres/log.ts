@@ -4,7 +4,7 @@ import { checkOptions } from '../../core/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
 import { type LogTable, sqlLog } from '../sql-log.js';
-import { readDurably, replicated } from './durability.js';
+import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
 import { findTable } from './find-table.js';
 import { DURABLY, identifierRule, quoteName, quoteText, send } from './schema.js';
 import { serverOf } from './server.js';
@@ -41,18 +41,25 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
   const { name: table, setRole } = found;
   const { rows } = await send(
     client,
-    `${setRole} select relpersistence, current_setting('fsync'), current_database()
+    `${setRole} select relpersistence, current_setting('fsync'), current_database(), pg_is_in_recovery(),
+       has_table_privilege(oid, 'insert'), ${CANNOT_PROVE}
      from pg_class where oid = ${quoteText(table)}::regclass`,
   );
-  const [persistence, fsync, database] = rows[0] ?? [];
+  const [persistence, fsync, database, isStandby, mayInsert, cannotProve] = rows[0] ?? [];
   if (persistence !== 'p') {
     const message = `postgresLog: table ${given} is unlogged or temporary, so a crash would empty it.`;
     throw new LeaseholdError('UNSUPPORTED', message);
   }
+  const warnings = [
+    fsync !== 'on' && 'fsync is off on its server, so a power cut can lose decisions.',
+    isStandby === 't' && 'it is on a hot standby, which takes no decisions, and can show some that a failover undoes.',
+    cannotProve === 't' && CANNOT_PROVE_WARNING,
+  ];
   return {
     name: table,
     home: { name: `${quoteName(String(database))}.${table}`, cluster },
-    warning: fsync === 'on' ? undefined : 'fsync is off on its server, so a power cut can lose decisions.',
+    warning: warnings.filter(Boolean).join(' Also, ') || undefined,
+    readOnly: isStandby === 't' || mayInsert === 'f',
     insertNew: (select) =>
       `insert into ${table} (id, deadline, state, decision, detail) ${select} on conflict do nothing`,
     deleteSome: (where, limit) =>

@@ -7,10 +7,10 @@ import type { Source } from '../../core/types.js';
 import { defies, type Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../branch-guard.js';
 import { MARK, needsSetting, PostgresBranch } from './branch.js';
-import { readDurably, replicated } from './durability.js';
+import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
 import { outcome } from './receipt.js';
 import { codeOf, quoteText, send } from './schema.js';
-import { knownServerOf, serverOf } from './server.js';
+import { knownServerOf, serverOf, withCurrentUser } from './server.js';
 
 /** Options of `postgresParticipant`. */
 export interface PostgresParticipantOptions extends ParticipantOptions {
@@ -25,6 +25,9 @@ const POOLER_WARNING =
   'it is reached through a pooler such as PgBouncer. In transaction mode, statements that wait for the locks of a prepared ' +
   'branch can take every server connection, and then nothing can finish that branch. Give postgresParticipant the option ' +
   'finishOn, with a pool that connects directly, and keep the log on such a pool too.';
+const FINISH_ON_POOLER_WARNING =
+  'its finishOn leads through a pooler such as PgBouncer. If it shares server connections with the work, statements that ' +
+  'wait for the locks of a prepared branch can take them all. Give finishOn a pool that connects directly.';
 const STANDBY_WARNING =
   'it leads to a hot standby, where nothing can be written, prepared or recovered. Point it at the primary.';
 
@@ -85,7 +88,8 @@ export function postgresParticipant(
     outcome,
 
     async begin(client, id) {
-      const server = knownServerOf(client) ?? (await serverOf(client));
+      let server = knownServerOf(client) ?? (await serverOf(client));
+      if (server.userMayChange) server = await withCurrentUser(client, server);
       await client.query(begin);
       const branch = new PostgresBranch(client, id, server);
       latestBranches.set(client, branch);
@@ -126,8 +130,13 @@ export function postgresParticipant(
 
     async warnings(client) {
       const { pooled } = await serverOf(client);
-      const { rows } = await send(client, 'select pg_is_in_recovery()');
-      return [...(pooled && !finishOn ? [POOLER_WARNING] : []), ...(rows[0]?.[0] === 't' ? [STANDBY_WARNING] : [])];
+      const { rows } = await send(client, `select pg_is_in_recovery(), ${CANNOT_PROVE}`);
+      const [isStandby, cannotProve] = rows[0] ?? [];
+      return [
+        ...(pooled ? [finishOn ? FINISH_ON_POOLER_WARNING : POOLER_WARNING] : []),
+        ...(isStandby === 't' ? [STANDBY_WARNING] : []),
+        ...(cannotProve === 't' ? [CANNOT_PROVE_WARNING] : []),
+      ];
     },
   };
 }

@@ -12,12 +12,14 @@ export interface Server {
   readonly pooled: boolean;
   /** The current user, when it was first asked. */
   readonly user: string;
+  /** Whether that is a role which was set in a session behind a pooler, perhaps by another client and not for long. */
+  readonly userMayChange: boolean;
 }
 
 /** How far the write-ahead log reached when the server last recovered, or else how far it reaches now. */
 export const RECOVERED_TO = 'coalesce(pg_last_wal_replay_lsn(), pg_current_wal_insert_lsn())';
 
-const SESSION = 'pg_backend_pid(), current_user';
+const SESSION = 'pg_backend_pid(), current_user, session_user';
 const CLUSTER = '(select system_identifier from pg_control_system())';
 const POSITIONS = `${RECOVERED_TO}, case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
 
@@ -25,6 +27,15 @@ const servers = new WeakMap<Client, Server>();
 
 /** The answer of `serverOf`, if it has been asked on this connection. */
 export const knownServerOf = (client: Client): Server | undefined => servers.get(client);
+
+/** Gives `known`, but with the login as its user from the first time that the session is seen without a role. */
+export async function withCurrentUser(client: Client, known: Server): Promise<Server> {
+  const [login] = (await send(client, 'select session_user where session_user = current_user')).rows[0] ?? [];
+  if (!login) return known;
+  const server = { ...known, user: login, userMayChange: false };
+  servers.set(client, server);
+  return server;
+}
 
 /** Asks once for each connection. Not for use in a transaction, which a refusal would abort. */
 export async function serverOf(client: Client): Promise<Server> {
@@ -36,16 +47,18 @@ export async function serverOf(client: Client): Promise<Server> {
       if (!/^(42|0A|55|XX)/.test(String(codeOf(error)))) throw error;
       return undefined;
     });
-  const [pid, user, cluster, position] = (await ifAllowed(`${SESSION}, ${CLUSTER}, ${POSITIONS}`)) ?? [
+  const [pid, user, login, cluster, position] = (await ifAllowed(`${SESSION}, ${CLUSTER}, ${POSITIONS}`)) ?? [
     ...(await ask(SESSION)),
     (await ifAllowed(CLUSTER))?.[0],
     (await ifAllowed(POSITIONS))?.[0],
   ];
+  const pooled = Number(pid) !== (announcedPid(client) ?? Number(pid));
   const server = {
     cluster: cluster ?? '',
     tellsPositions: Boolean(position),
-    pooled: Number(pid) !== (announcedPid(client) ?? Number(pid)),
+    pooled,
     user: String(user),
+    userMayChange: pooled && user !== login,
   };
   servers.set(client, server);
   return server;

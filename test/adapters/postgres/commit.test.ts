@@ -1,6 +1,6 @@
 // What the work, or an earlier holder of a connection, can do to a commit on PostgreSQL.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { postgresLog, postgresParticipant } from 'leasehold/postgres';
+import { postgresLog, postgresLogSql, postgresParticipant } from 'leasehold/postgres';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
@@ -84,7 +84,53 @@ test.each(['55000', '53200'])("a deferred trigger's SQLSTATE %s comes with its o
   expect(error.message).not.toContain('restart');
 });
 
+test('work may reset all settings and roll back to a savepoint', async () => {
+  await start(both()).run(BOTH, async (clients, transaction) => {
+    await putEach(clients, transaction);
+    await clients.a.query('reset all');
+    await clients.a.query('savepoint s; delete from t; rollback to s');
+  });
+  expect(await keysOn(server)).toEqual(BOTH);
+});
+
 describe('the log', () => {
+  test.each([
+    ['clerk', 'select, insert'],
+    ['manager', 'all'],
+  ])('does not come to depend on role %s, with %s on it, that a holder left behind', async (role, rights) => {
+    await start(both(), { log: postgresLog(connect(server.url)) }).ready();
+    await server.query(`create role ${role}; grant ${rights} on leasehold_log to ${role}`);
+    const shared = connect(server.url, { max: 1 });
+    await shared.use((client) => client.query(`set role ${role}`));
+    const tm = start(both(), { log: postgresLog(shared), hookTimeoutMs: 500 });
+    await tm.ready();
+    await server.query(`revoke all on leasehold_log from ${role}`);
+    await tm.run(BOTH, putEach);
+    expect(await keysOn(server)).toEqual(BOTH);
+  });
+
+  test('tells an outcome to a role that may only read it', async () => {
+    const id = await start(both(), { log: postgresLog(connect(server.url)) }).run(BOTH, putEach);
+    // A log that an earlier version made has no home.
+    await server.query(`create role auditor; grant select on leasehold_log to auditor;
+      delete from leasehold_log where id = 'home'`);
+    const log = postgresLog(connect({ connectionString: server.url, options: '-c role=auditor' }));
+    const reader = start(both(), { log });
+    expect([await reader.outcome(id), await reader.outcome(id)]).toEqual(['committed', 'committed']);
+  });
+
+  test('has another identity in each cluster that it is copied to', async () => {
+    const call = { signal: new AbortController().signal, timeoutMs: 5000 };
+    await using other = await startPostgres();
+    const identityOn = async ({ url }) => (await postgresLog(connect(url)).open(call)).identity;
+    for (const copy of [server, other]) {
+      await copy.query(`${postgresLogSql()}; insert into leasehold_log values
+        ('header', 0, 'header', '', '{"format":1,"identity":"original"}'),
+        ('home', 0, 'header', '', '{"name":"elsewhere","cluster":"1"}')`);
+    }
+    expect(await identityOn(server)).not.toBe(await identityOn(other));
+  });
+
   test('stays in its table, whatever role and search path a holder leaves behind', async () => {
     await server.query('create role guest; create schema tenant authorization guest');
     const shared = connect(server.url, { max: 1 });

@@ -34,6 +34,30 @@ describePgBouncer('behind PgBouncer', () => {
     expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('finishOn') }]);
   });
 
+  test('ready() warns if finishOn leads through the pooler too', async () => {
+    const logger = recordingLogger();
+    await start({ a: participant(pooler.url, { finishOn: connect(pooler.url) }) }, { logger }).ready();
+    expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('finishOn') }]);
+  });
+
+  test('a role that another client once left in a session does not own later branches', async () => {
+    await using single = await startPgBouncer(server, { poolSize: 1 });
+    const url = asApp(single.url);
+    const stranger = connect(url);
+    const tm = start({ a: participant(url), b: participant(server.urlOf('other')) });
+    await stranger.use((client) => client.query('set role tenant'));
+    await tm.ready();
+    await stranger.use((client) => client.query('reset role'));
+    await tm.run(BOTH, async (clients, transaction) => {
+      await clients.a.query('set local role tenant');
+      await putEach(clients, transaction);
+    });
+    const left = await preparedOn(server);
+    for (const id of left) await server.query(`rollback prepared '${id}'`);
+    expect(left).toEqual([]);
+    expect(await keysOn(server)).toEqual(['a']);
+  });
+
   test('with finishOn, ten callers on one row all commit through four server connections', async () => {
     await server.query(`insert into t values ('hot', 0)`);
     const direct = connect(server.url, { max: 2 });

@@ -1,7 +1,7 @@
 // Commits on a server with a synchronous standby, where what is visible may yet be lost in a failover.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { memoryLog } from 'leasehold';
-import { postgresLog } from 'leasehold/postgres';
+import { postgresLog, postgresParticipant } from 'leasehold/postgres';
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
@@ -122,6 +122,39 @@ test('ready() says that a participant leads to a hot standby', async () => {
   const logger = recordingLogger();
   await start({ a: participant(replicated.standby.url) }, { logger }).ready();
   expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('hot standby') }]);
+});
+
+test('nothing is prepared under the identity of a new log that its standby lacks', async () => {
+  const participants = { a: participant(plain.url), b: participant(plain.url) };
+  const tm = start(participants, { ...QUICK, log: postgresLog(connect(replicated.url)) });
+  await replicated.cutStandby();
+  // Each attempt leaves one more of the table, its header and its home visible.
+  for (let n = 0; n < 5; n++) expect(await failure(tm.run(BOTH, putEach))).toMatchObject({ code: 'TX_ABORTED' });
+  expect(await preparedOn(plain)).toEqual([]);
+});
+
+test('a log on a hot standby tells outcomes, with a warning', async () => {
+  const participants = { a: participant(plain.url), b: participant(plain.url) };
+  const id = await start(participants, { log: postgresLog(connect(replicated.url)) }).run(BOTH, putEach);
+  await replicated.caughtUp();
+  const logger = recordingLogger();
+  const reader = start(participants, { logger, log: postgresLog(connect(replicated.standby.url)) });
+  expect(await reader.outcome(id)).toBe('committed');
+  expect(logger.lines).toMatchObject([{ event: 'log-not-durable', msg: expect.stringContaining('hot standby') }]);
+});
+
+test('ready() says that a role may not prove that the standby has an answer', async () => {
+  const emit = 'function pg_logical_emit_message(boolean, text, text, boolean)';
+  await replicated.query(`create role limited; grant create on schema public to limited;
+    revoke execute on ${emit} from public`);
+  const limited = connect({ connectionString: replicated.url, options: '-c role=limited' });
+  const logger = recordingLogger();
+  await start({ a: postgresParticipant(limited) }, { logger, log: postgresLog(limited) }).ready();
+  const naming = expect.stringContaining('pg_logical_emit_message');
+  expect(logger.lines.toSorted((a, b) => a.event.localeCompare(b.event))).toMatchObject([
+    { event: 'log-not-durable', msg: naming },
+    { event: 'participant-unsafe', msg: naming },
+  ]);
 });
 
 test('a branch that is lost in a restore is a heuristic outcome, also once its xid is used again', async () => {
