@@ -1,24 +1,22 @@
-// SOAK_SEED picks other faults, and SOAK_FAULTS how many.
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { LOGS, openBank, type Round } from './bank.js';
-
-const SEED = Number(process.env.SOAK_SEED ?? 1);
-const FAULTS = Number(process.env.SOAK_FAULTS ?? 1000);
+// A fault at every step of the protocol, on the plain set-up. random-faults.soak.ts has the other set-ups.
+import { afterAll, beforeAll, describe, test } from 'vitest';
+import { openBank } from './bank.js';
+import { STEPS } from './round.js';
+import { PLAIN } from './setups.js';
 
 let bank;
 beforeAll(async () => {
-  bank = await openBank();
+  bank = await openBank(PLAIN);
 });
 afterAll(() => bank.close());
 
-const STEPS = ['begin', 'work', 'prepare', 'decide', 'commit', 'note'];
 const TRAPS = STEPS.flatMap((step) =>
   (['begin', 'prepare', 'commit'].includes(step) ? [1, 2] : [1]).flatMap((nth) =>
     (['before', 'after'] as const).map((when) => ({ step, when, nth })),
   ),
 );
 
-describe.each(LOGS)('with the %s log, the books balance', (log) => {
+describe.each(PLAIN.logs)('with the %s log, the books balance', (log) => {
   test.each(TRAPS)('after SIGKILL $when $step number $nth', (trap) => bank.play({ fault: 'kill', log, trap }));
 });
 
@@ -26,45 +24,4 @@ describe.each(['east', 'west'])('the books balance after the server of %s crashe
   test.each(STEPS)('before %s', (step) =>
     bank.play({ fault: 'crash', log: 'postgres', on, trap: { step, when: 'before', nth: 1 } }),
   );
-});
-
-test(`the books balance after each of ${FAULTS} random faults, from seed ${SEED}`, async () => {
-  let state = SEED;
-  const below = (limit: number) => {
-    state = (state * 48_271) % 2_147_483_647;
-    return state % limit;
-  };
-  const pick = <T>(...choices: T[]) => choices[below(choices.length)];
-
-  const tally = {};
-  for (let n = 0; n < FAULTS; n++) {
-    const log = pick(...LOGS);
-    const chance = below(100);
-    const fault =
-      chance < 28
-        ? 'kill'
-        : chance < 52
-          ? 'pause'
-          : chance < 56
-            ? 'crash'
-            : chance < 62 && log !== 'file'
-              ? 'delay'
-              : 'drop';
-    const pair = pick<[string, string]>(['east', 'west'], ['west', 'north'], ['north', 'east']);
-    const round: Round = { fault, log, pair, on: pick(...pair), lanes: pick(1, 2, 4), forgetful: pick(true, false) };
-    if (fault === 'drop') {
-      const statement = log === 'file' ? pick('prepare', 'commit') : pick('prepare', 'decision', 'commit');
-      round.drop = { statement, lose: pick('dropRequest', 'dropReply'), after: below(15) === 0 ? 'silence' : 'cut' };
-    } else if (fault === 'delay') {
-      round.trap = { step: 'decide', when: 'before', nth: 1 + below(3) };
-    } else {
-      const step = pick(...STEPS, 'prepare', 'decide', 'decide', 'commit');
-      round.trap = { step, when: pick('before', 'during', 'after'), nth: step === 'note' ? 1 : 1 + below(6) };
-    }
-    for (const name of [fault, ...(await bank.play(round)).map((result) => `transfers ${result ?? 'unanswered'}`)]) {
-      tally[name] = (tally[name] ?? 0) + 1;
-    }
-    if ((n + 1) % 100 === 0) process.stdout.write(`${n + 1} faults: ${JSON.stringify(tally)}\n`);
-  }
-  expect(tally['transfers committed']).toBeGreaterThan(0);
 });

@@ -1,25 +1,26 @@
-// A quick selection. faults.soak.ts has every step for every log, and a thousand random faults.
+// A quick selection. faults.soak.ts has every step for every log, and random faults on every set-up.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { LOGS, openBank } from './bank.js';
+import { openBank } from './bank.js';
+import { PLAIN } from './setups.js';
 
 let bank;
 beforeAll(async () => {
-  bank = await openBank();
+  bank = await openBank(PLAIN);
 }, 120_000);
 afterAll(() => bank.close());
 
 const trap = (when, step, nth = 1) => ({ when, step, nth });
 const slow = { timeout: 120_000 };
 
-describe.each(LOGS)('with the %s log, the books balance', slow, (log) => {
-  test.each([trap('before', 'decide'), trap('after', 'commit')])('after SIGKILL $when $step', async (where) => {
-    const results = await bank.play({ fault: 'kill', log, trap: where });
-    expect(results.at(-1)).toBeUndefined();
-  });
-
+describe.each(PLAIN.logs)('with the %s log, the books balance', slow, (log) => {
   test('after a pause past the timeout, in which another process aborts and forgets', async () => {
     const results = await bank.play({ fault: 'pause', log, trap: trap('before', 'decide'), forgetful: true });
     expect(results).not.toContain('committed');
+  });
+
+  test.each([trap('before', 'decide'), trap('after', 'commit')])('after SIGKILL $when $step', async (where) => {
+    const results = await bank.play({ fault: 'kill', log, trap: where });
+    expect(results.at(-1)).toBeUndefined();
   });
 });
 

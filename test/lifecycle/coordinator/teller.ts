@@ -1,9 +1,8 @@
 // A process that makes transfers for bank.ts, and springs a trap on itself at a chosen step of the protocol.
 import { coordinator } from 'leasehold';
-import { fileLog } from 'leasehold/file';
-import { logFor, participantFor, poolFor, silent } from './servers.js';
+import { connectTo, logFor, poolFor, silent } from './servers.js';
 
-const { urls, log: where, sharedPool, withoutDecisionWrite } = JSON.parse(process.argv[2]);
+const { routes, log: where, sharedPool, max, hookTimeoutMs, withoutDecisionWrite } = JSON.parse(process.argv[2]);
 const tell = (message) => process.send(message);
 
 let trap: {
@@ -36,65 +35,106 @@ async function at(step, call) {
   return call().finally(() => armed.when === 'after' && spring(armed));
 }
 
-function trapped(participant) {
-  return {
-    ...participant,
-    async begin(value, id) {
-      const branch = await at('begin', () => participant.begin(value, id));
-      return {
-        client: branch.client,
-        get receipt() {
-          return branch.receipt;
-        },
-        prepare: () => at('prepare', () => branch.prepare()),
-        rollback: () => branch.rollback(),
-      };
+/** `target` with some of its methods replaced. All else is passed on, and a method that it lacks stays missing. */
+function overriding(target, methods) {
+  return new Proxy(target, {
+    get(_, key) {
+      const value = target[key];
+      if (typeof value !== 'function') return value;
+      return Object.hasOwn(methods, key) ? methods[key] : value.bind(target);
     },
-    finish: (value, id, decision) => at(decision, () => participant.finish(value, id, decision)),
-  };
+  });
 }
 
-const names = Object.keys(urls);
-const pools = Object.fromEntries(names.map((name) => [name, poolFor(urls[name], { max: 3 })]));
-const log = where.folder
-  ? fileLog(where.folder)
-  : logFor(urls[where.beside], sharedPool ? pools[where.beside] : poolFor(urls[where.beside], { max: 2 }));
+function trapped(participant) {
+  return overriding(participant, {
+    async begin(...args) {
+      const branch = await at('begin', () => participant.begin(...args));
+      return overriding(branch, {
+        prepare: (...args) => at('prepare', () => branch.prepare(...args)),
+        commit: (...args) => at('commit', () => branch.commit(...args)),
+      });
+    },
+    finish: (value, id, decision, ...rest) => at(decision, () => participant.finish(value, id, decision, ...rest)),
+  });
+}
+
+const databases = Object.fromEntries(Object.keys(routes).map((name) => [name, connectTo(routes[name], { max })]));
+
+async function openLog() {
+  if (where.folder) return (await import('leasehold/file')).fileLog(where.folder);
+  const { url, direct = url } = routes[where.beside];
+  return logFor(url, sharedPool ? databases[where.beside].forLog : poolFor(direct, { max: 2 }));
+}
+
+const log = await openLog();
 const decide = withoutDecisionWrite ? async (records) => records.map((record) => record.decision) : log.decide;
+const proposesCommit = ([{ decision, deadline }]) => decision === 'commit' && deadline > 0;
 
 const bank = coordinator({
   name: 'bank',
   log: {
     ...log,
-    decide: (records, call) => at(records[0].decision === 'commit' ? 'decide' : 'recover', () => decide(records, call)),
+    decide: (records, call) => at(proposesCommit(records) ? 'decide' : 'recover', () => decide(records, call)),
     finish: (ids, call) => at('note', () => log.finish(ids, call)),
   },
-  participants: Object.fromEntries(names.map((name) => [name, trapped(participantFor(urls[name], pools[name]))])),
+  participants: Object.fromEntries(Object.keys(routes).map((name) => [name, trapped(databases[name].participant)])),
   recoverEveryMs: 500,
-  hookTimeoutMs: 1500,
+  hookTimeoutMs,
   logger: silent,
 });
 
+/** The one place that knows how a transaction is run. `work` gets its id, and a function that sends SQL to a party. */
+function transact({ parties }, timeoutMs, work) {
+  return bank.run(parties, (clients, { id }) => work(id, (name, sql) => clients[name].query(sql)), { timeoutMs });
+}
+
+/** The first party pays each of the others. A party on its own moves the money between two of its accounts. */
+async function transfer({ round, parties, asTenant }, { key, account, amount }, query) {
+  const book = async (name, change) => {
+    if (asTenant && name !== 'west') {
+      const [{ current_user: role }] = (await query(name, 'select current_user')).rows;
+      if (role === 'tenant') tell({ key, inheritedRole: true });
+      await query(name, 'set local role tenant');
+    }
+    await query(name, `update accounts set balance = balance + ${change} where id = ${account}`);
+    await query(name, `insert into ledger values (${round}, '${key}', ${change})`);
+  };
+  const [payer, ...payees] = parties;
+  await book(payer, -amount * Math.max(payees.length, 1));
+  await at('work', async () => {
+    for (const name of payees) await book(name, amount);
+    if (payees.length === 0)
+      await query(payer, `update accounts set balance = balance + ${amount} where id = ${account + 5}`);
+  });
+}
+
 let halted = false;
 
-async function transfers({ round, pair: [from, to], timeoutMs }, lane) {
+async function transfers(order, lane) {
+  let { timeoutMs } = order;
   for (let n = 0; !halted; n++) {
-    const key = `${round}-${lane}-${n}`;
-    const move = async (client, amount) => {
-      await client.query(`update accounts set balance = balance + ${amount} where id = ${(lane + n) % 5}`);
-      await client.query(`insert into ledger values (${round}, '${key}', ${amount})`);
-    };
-    const work = async (clients, { id }) => {
+    const key = `${order.round}-${lane}-${n}`;
+    let id: string | undefined;
+    const work = (given, query) => {
+      id = given;
       tell({ key, id });
-      await move(clients[from], -1 - n);
-      await at('work', () => move(clients[to], 1 + n));
+      return transfer(order, { key, account: order.hotRow ? 0 : (lane + n) % 5, amount: 1 + n }, query);
     };
-    const result = await bank.run([from, to], work, { timeoutMs }).then(
+    const result = await transact(order, timeoutMs, work).then(
       () => 'committed',
       (error) => (/^TX_(IN_DOUBT|HEURISTIC)$/.test(error.code) ? error.code : 'aborted'),
     );
     tell({ key, result });
+    if (result === 'committed') continue;
+    // The process that ran a transaction may know more of it than the log does.
+    if (order.watched && id)
+      bank.outcome(id).then(
+        (answer) => tell({ key, answer }),
+        () => {},
+      );
     // A loaded machine must still get as far as the trap.
-    if (result !== 'committed') timeoutMs = Math.min(timeoutMs * 1.5, 5000);
+    timeoutMs = Math.min(timeoutMs * 1.5, 5000);
   }
 }
 
