@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { LogCall, LogRecord, TransactionLog } from '../lifecycle/coordinator/log.js';
+import type { LogCall, LogRecord, TransactionLog } from '../lifecycle/coordinator/log/log.js';
 import type { Decision } from '../lifecycle/coordinator/participant.js';
 import { rulesOf, same } from './rules.js';
 

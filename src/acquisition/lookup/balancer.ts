@@ -6,10 +6,10 @@ import type { AcquireOptions, CloseOptions } from '../../core/types.js';
 import { listen, unlisten } from '../../core/waiting/abort.js';
 import { AcquireContext } from '../../core/waiting/acquire-context.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
-import type { Directory, Part } from './registry-state.js';
 import { type Make, Member } from './backend.js';
-import type { Attributes, Instance, Service, ServiceOptions } from './types.js';
+import type { Directory, Part } from './registry-state.js';
 import { View, type Viewer } from './service-watch.js';
+import type { Attributes, Instance, Service, ServiceOptions } from './types.js';
 
 /** Opens each value on the least busy instance, and tries every other before it gives up. */
 export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer {

@@ -5,8 +5,8 @@ import type { AcquireOptions } from '../../core/types.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { type Beating, Heartbeat } from '../../release/store/heartbeat.js';
 import { isRefusal, LONGEST_PAUSE_MS, SHORTEST_TRY_MS } from '../../release/store/store-client.js';
-import type { Directory, Part } from './registry-state.js';
 import { checkAttributes, farewell, freeze, presence } from './records.js';
+import type { Directory, Part } from './registry-state.js';
 import type { Attributes, Instance, Registration } from './types.js';
 
 /** Each beat writes the whole record, so renewing, updating and registering again are one and the same. */

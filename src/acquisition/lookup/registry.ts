@@ -4,11 +4,12 @@ import type { AcquireOptions } from '../../core/types.js';
 import { acquireRules } from '../../core/waiting/acquire-context.js';
 import { type StoreUserOptions, storable, storeUserRules } from '../../release/store/store-client.js';
 import { checkText, escapeKey, LONGEST_KEY } from '../../release/store/text.js';
-import { Balancer } from './balancer.js';
-import { Directory } from './registry-state.js';
 import type { Make } from './backend.js';
+import { Balancer } from './balancer.js';
 import { attributesRule, checkAttributes, freeze, LONGEST_ENDPOINT, matches, prefixOf } from './records.js';
 import { Registrant } from './registration.js';
+import { Directory } from './registry-state.js';
+import { View } from './service-watch.js';
 import type {
   Instance,
   InstanceChange,
@@ -22,7 +23,6 @@ import type {
   ServiceOptions,
   Watch,
 } from './types.js';
-import { View } from './service-watch.js';
 
 /** Options of `registry`. */
 export type RegistryOptions = StoreUserOptions;

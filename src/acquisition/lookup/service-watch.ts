@@ -5,8 +5,8 @@ import { rejectionForOptions } from '../../core/waiting/acquire-context.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { type Beating, Heartbeat } from '../../release/store/heartbeat.js';
 import { isRefusal, LONGEST_PAUSE_MS } from '../../release/store/store-client.js';
-import type { Directory, Part } from './registry-state.js';
 import { matches, prefixOf, type Sighting, sameAttributes } from './records.js';
+import type { Directory, Part } from './registry-state.js';
 import type { Attributes, Instance, InstanceChange, Watch } from './types.js';
 
 interface Known {

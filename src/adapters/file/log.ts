@@ -2,7 +2,7 @@ import { join, resolve } from 'node:path';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { checkArgument, is } from '../../core/support/options.js';
-import { copyOf, logReplaced, type TransactionLog } from '../../lifecycle/coordinator/log.js';
+import { copyOf, logReplaced, type TransactionLog } from '../../lifecycle/coordinator/log/log.js';
 import { HOME_FILE } from './home.js';
 import { type Header, openStore, type Store, saveHome, statData, transact } from './store.js';
 

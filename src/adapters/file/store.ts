@@ -5,7 +5,7 @@ import { constants } from 'node:os';
 import { dirname, join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { Database, DatabaseOptions, RootDatabase } from 'lmdb';
-import { type LogRecord, logMissing } from '../../lifecycle/coordinator/log.js';
+import { type LogRecord, logMissing } from '../../lifecycle/coordinator/log/log.js';
 import type { Decision } from '../../lifecycle/coordinator/participant.js';
 import { checkFormat } from '../shared/format.js';
 import { peer } from '../shared/peer.js';

@@ -2,7 +2,7 @@ import type { Connection, ResultSetHeader } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions, type Rule } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
-import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
+import type { TransactionLog } from '../../lifecycle/coordinator/log/log.js';
 import { type LogTable, sqlLog } from '../shared/sql-log.js';
 import { quoteText, readRows } from './sql.js';
 

@@ -2,7 +2,7 @@ import type { Client } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
 import { checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
-import type { TransactionLog } from '../../lifecycle/coordinator/log.js';
+import type { TransactionLog } from '../../lifecycle/coordinator/log/log.js';
 import { type LogTable, sqlLog } from '../shared/sql-log.js';
 import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
 import { findTable } from './find-table.js';

@@ -4,7 +4,7 @@ import { sourceRule } from '../../core/recipes/adopt.js';
 import { checkArgument, checkOptions } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
 import type { Source } from '../../core/types.js';
-import { defies, type Participant } from '../../lifecycle/coordinator/participant.js';
+import { contradicts, type Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
 import { MARK, needsSetting, PostgresBranch } from './branch.js';
 import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
@@ -118,7 +118,7 @@ export function postgresParticipant(
       const own = latestBranches.get(client);
       if (answer === 'busy' || (answer === 'done' && own?.id === id && own.finishesDurably)) return answer;
       // Neither this session's success nor the branch's absence shows that the standby has the end of the branch.
-      if (receipt !== undefined) return defies(await outcome(client, receipt), decision) ? 'missing' : answer;
+      if (receipt !== undefined) return contradicts(await outcome(client, receipt), decision) ? 'missing' : answer;
       const listed = await readDurably(client, `select 1 from pg_prepared_xacts where gid = ${quoteText(id)}`);
       return listed.length > 0 ? 'busy' : answer;
     },
@@ -128,12 +128,13 @@ export function postgresParticipant(
       if (rows[0]?.[0] === '0') throw needsSetting('The server has prepared transactions turned off.');
     },
 
-    async warnings(client) {
+    async warnings(client, lentBy) {
       const { pooled } = await serverOf(client);
       const { rows } = await send(client, `select pg_is_in_recovery(), ${CANNOT_PROVE}`);
       const [isStandby, cannotProve] = rows[0] ?? [];
       return [
-        ...(pooled ? [finishOn ? FINISH_ON_POOLER_WARNING : POOLER_WARNING] : []),
+        ...(pooled && !finishOn ? [POOLER_WARNING] : []),
+        ...(pooled && lentBy === 'finishOn' ? [FINISH_ON_POOLER_WARNING] : []),
         ...(isStandby === 't' ? [STANDBY_WARNING] : []),
         ...(cannotProve === 't' ? [CANNOT_PROVE_WARNING] : []),
       ];

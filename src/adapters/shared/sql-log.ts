@@ -6,7 +6,6 @@ import { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import type { Source } from '../../core/types.js';
-import type { Answer } from '../../lifecycle/coordinator/journal.js';
 import {
   asciiJson,
   copyOf,
@@ -15,7 +14,8 @@ import {
   logMissing,
   logReplaced,
   type TransactionLog,
-} from '../../lifecycle/coordinator/log.js';
+} from '../../lifecycle/coordinator/log/log.js';
+import type { Answer } from '../../lifecycle/coordinator/log/log-client.js';
 import type { Decision } from '../../lifecycle/coordinator/participant.js';
 import { PriorityAccess } from '../../lifecycle/pool/priority-access.js';
 import { checkFormat } from './format.js';

@@ -17,15 +17,16 @@ import {
 import type { AcquireOptions } from '../../core/types.js';
 import { callerBounds } from '../../core/waiting/acquire-context.js';
 import { WaitGroup, waitOrAbort } from '../../core/waiting/wait-or-abort.js';
-import { Calls } from './calls.js';
-import { blame } from './errors.js';
+import { BoundedCalls } from './bounded-calls.js';
+import { failureOf } from './errors.js';
 import { coordinatorKey, parseId, type TransactionId } from './ids.js';
-import { Journal, recordOf } from './journal.js';
+import { LogClient, recordOf } from './log/log-client.js';
 import { Member } from './member.js';
 import { Monitor } from './monitor.js';
 import { type Decision, type Outcome, outcomeOf } from './participant.js';
-import { Recovery } from './recovery.js';
-import { Run, type Services, type Work } from './transaction.js';
+import { Recovery } from './recovery/recovery.js';
+import type { Services } from './running/services.js';
+import { RunningTransaction, type Work } from './running/transaction.js';
 import type * as api from './types.js';
 
 /** Set on `globalThis` by the `leasehold` command, so that loading a user's coordinator to look at it changes nothing. */
@@ -63,7 +64,7 @@ const runRules: Rules<api.RunOptions> = { signal: is.signal, timeoutMs: timeoutR
  * 5. A record is deleted only when it is finished and behind the fence, and the fence only moves forward.
  *
  * So a transaction behind the fence without a record either never committed and never can (1, 5), or has no branch
- * left (4): rolling back what is found of it is right in both cases. Clocks only choose when recovery proposes an
+ * left (4): rolling back what is found of it is right in both transactions. Clocks only choose when recovery proposes an
  * abort and where the fence goes. A wrong one costs time or a needless abort, never atomicity.
  */
 class TwoPhaseCoordinator extends Component {
@@ -73,7 +74,7 @@ class TwoPhaseCoordinator extends Component {
   readonly #timeoutMs: number;
   readonly #recovers: boolean;
   /** Not a Set, which under this much churn keeps old members alive through several collections. */
-  readonly #runs = new List<Run<unknown>>();
+  readonly #runs = new List<RunningTransaction<unknown>>();
   readonly #waits = new WaitGroup();
 
   constructor(context: Context, options: api.CoordinatorOptions) {
@@ -86,19 +87,19 @@ class TwoPhaseCoordinator extends Component {
     const everyMs = NO_AUTOMATIC_RECOVERY in globalThis ? Infinity : (options.recoverEveryMs ?? 10_000);
     this.#recovers = everyMs !== Infinity;
     const key = coordinatorKey(options.name);
-    const calls = new Calls(context, context.foreground);
-    const journal = new Journal(context, options.log, calls, options.keepOutcomesMs ?? 3_600_000);
+    const calls = new BoundedCalls(context, context.foreground);
+    const logClient = new LogClient(context, options.log, calls, options.keepOutcomesMs ?? 3_600_000);
     const monitor = new Monitor(context);
     const recovery = new Recovery({
       context,
       key,
-      journal,
+      logClient,
       monitor,
       members: this.#members,
       everyMs,
       running: () => this.#running(),
     });
-    this.#services = { context, key, calls, journal, monitor, recovery };
+    this.#services = { context, key, calls, logClient, monitor, recovery };
   }
 
   async run<R>(names: readonly string[], work: Work<R>, options?: api.RunOptions): Promise<R> {
@@ -108,26 +109,26 @@ class TwoPhaseCoordinator extends Component {
     checkOptions(owner, options, runRules);
     if (this.closed) throw this.closedError();
     if (options?.signal?.aborted) throw options.signal.reason;
-    const run = new Run<R>(this.#services, members);
-    const link = new Link<Run<unknown>>(run);
+    const run = new RunningTransaction<R>(this.#services, members);
+    const link = new Link<RunningTransaction<unknown>>(run);
     this.#runs.push(link);
     try {
       return await run.start(work, options?.timeoutMs ?? this.#timeoutMs, options?.signal);
     } finally {
       this.#runs.remove(link);
-      if (this.closed) this.track(this.#services.journal.flush());
+      if (this.closed) this.track(this.#services.logClient.flush());
     }
   }
 
   outcome(text: string, options?: AcquireOptions): Promise<Outcome | 'undecided'> {
-    const { calls, journal, recovery } = this.#services;
+    const { calls, logClient, recovery } = this.#services;
     return this.#wait('outcome', options, async () => {
       const id = this.#parse('outcome', text);
-      if (id.log !== (await journal.find(calls))) return 'unknown';
+      if (id.log !== (await logClient.find(calls))) return 'unknown';
       const ours = recovery.has(text) || this.#running().has(text);
-      let [decision] = await journal.read(calls, [text]);
+      let [decision] = await logClient.read(calls, [text]);
       try {
-        if (decision !== undefined) decision = await journal.confirm(calls, text);
+        if (decision !== undefined) decision = await logClient.confirm(calls, id);
       } catch (error) {
         // The log's standby is away, and a failover would take the decision back.
         if ((error as LeaseholdError).code === 'TIMEOUT') return 'undecided';
@@ -135,9 +136,9 @@ class TwoPhaseCoordinator extends Component {
       }
       if (decision === undefined) {
         // A commit in one phase leaves no record, so that for a lone participant the lack of one proves nothing.
-        if (id.lone) return ours ? 'undecided' : 'unknown';
-        if (id.deadline > journal.now()) return 'undecided';
-        [decision] = await journal.decide(calls, [recordOf(id, 'abort', [])]);
+        if (id.mayBeOnePhase) return ours ? 'undecided' : 'unknown';
+        if (id.deadline > logClient.now()) return 'undecided';
+        [decision] = await logClient.decide(calls, [recordOf(id, 'abort', [])]);
       }
       return decision === undefined ? 'unknown' : outcomeOf(decision);
     });
@@ -148,10 +149,13 @@ class TwoPhaseCoordinator extends Component {
   }
 
   inspect(options?: AcquireOptions): Promise<api.Inspection> {
-    const { calls, journal, recovery } = this.#services;
+    const { calls, logClient, recovery } = this.#services;
     return this.#wait('inspect', options, async () => {
-      const { cases, ...rest } = await recovery.look(calls);
-      return { unfinished: cases.filter((one) => !one.over).map((one) => one.status(journal.now())), ...rest };
+      const { transactions, ...rest } = await recovery.scan(calls);
+      return {
+        unfinished: transactions.filter((one) => !one.finished).map((one) => one.status(logClient.now())),
+        ...rest,
+      };
     });
   }
 
@@ -171,19 +175,19 @@ class TwoPhaseCoordinator extends Component {
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    const { calls, journal, recovery } = this.#services;
+    const { calls, logClient, recovery } = this.#services;
     const check = (member: Member): Promise<void> =>
-      member.check(calls).catch((cause) => Promise.reject(blame(this.context.label, member.label, cause)));
+      member.check(calls).catch((cause) => Promise.reject(failureOf(this.context.label, member.label, cause)));
     return this.#wait('ready', options, async () => {
-      await Promise.all([journal.opened(), ...[...this.#members.values()].map(check)]);
+      await Promise.all([logClient.opened(), ...[...this.#members.values()].map(check)]);
       if (this.#recovers) await recovery.request();
     });
   }
 
   stats(): api.CoordinatorStats {
-    const { journal, monitor, recovery } = this.#services;
+    const { logClient, monitor, recovery } = this.#services;
     const { unfinished } = recovery;
-    const now = journal.now();
+    const now = logClient.now();
     return {
       running: this.#runs.size,
       unfinished: unfinished.length,
@@ -209,19 +213,19 @@ class TwoPhaseCoordinator extends Component {
   }
 
   protected stop(reason: LeaseholdError): void {
-    const { journal, recovery } = this.#services;
+    const { logClient, recovery } = this.#services;
     recovery.stop(reason);
     this.#waits.rejectAll(reason);
     for (const run of this.#runs.toArray()) if (!run.holding) run.abort(reason);
-    this.track(recovery.current?.then(() => journal.flush()));
-    this.track(journal.flush());
+    this.track(recovery.current?.then(() => logClient.flush()));
+    this.track(logClient.flush());
   }
 
   protected force(reason: LeaseholdError): void {
     if (this.#runs.size > 0) this.reportForced(this.#runs.size);
     for (const run of this.#runs.toArray()) run.fail(reason);
-    this.#services.journal.cut(reason);
-    this.#services.calls.cut(reason);
+    this.#services.logClient.abortProposals(reason);
+    this.#services.calls.abortAll(reason);
   }
 
   #running(): Set<string | undefined> {

@@ -12,7 +12,7 @@ export interface TransactionId {
   readonly deadline: number;
   readonly began: number;
   /** It has one participant, so it may have committed without a word to the log. */
-  readonly lone: boolean;
+  readonly mayBeOnePhase: boolean;
 }
 
 const FORMAT = /^lh1\.([0-9a-f]{12})\.([0-9a-f]{10})\.([0-9a-z]{9})\.([0-9a-z]{9})\.([12])\.[0-9a-f]{14}$/;
@@ -28,14 +28,20 @@ export const logKey = (identity: string): string => digest(identity, 12);
 export const coordinatorKey = (name: string): string => digest(name, 10);
 export const participantKey = (name: string): string => digest(name, 12);
 
-export function newId(log: string, coordinator: string, now: number, timeoutMs: number, lone: boolean): TransactionId {
+export function newId(
+  log: string,
+  coordinator: string,
+  now: number,
+  timeoutMs: number,
+  mayBeOnePhase: boolean,
+): TransactionId {
   const began = Math.max(Math.floor(now), 0);
   const deadline = Math.min(Math.ceil(now + timeoutMs), LAST_TIME);
   const time = (ms: number): string => ms.toString(36).padStart(9, '0');
   const uuid = nodeCrypto().randomUUID();
   const random = uuid.slice(0, 2) + uuid.slice(-12);
-  const text = `lh1.${log}.${coordinator}.${time(deadline)}.${time(began)}.${lone ? 1 : 2}.${random}`;
-  return { text, log, coordinator, deadline, began, lone };
+  const text = `lh1.${log}.${coordinator}.${time(deadline)}.${time(began)}.${mayBeOnePhase ? 1 : 2}.${random}`;
+  return { text, log, coordinator, deadline, began, mayBeOnePhase };
 }
 
 export function parseId(text: string): TransactionId | undefined {
@@ -43,7 +49,7 @@ export function parseId(text: string): TransactionId | undefined {
   if (match === null) return undefined;
   const [, log = '', coordinator = '', deadline = '', began = '', phases] = match;
   const time = (digits: string): number => Number.parseInt(digits, 36);
-  return { text, log, coordinator, deadline: time(deadline), began: time(began), lone: phases === '1' };
+  return { text, log, coordinator, deadline: time(deadline), began: time(began), mayBeOnePhase: phases === '1' };
 }
 
 export const branchId = (id: TransactionId, participant: string): string => `${id.text}.${participant}`;

@@ -1,13 +1,11 @@
 import type { Context } from '../../core/context.js';
 import { adopt } from '../../core/recipes/adopt.js';
-import { resource } from '../../core/recipes/recipe.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
 import { checkArgument, shaped } from '../../core/support/options.js';
-import type { Resource } from '../../core/types.js';
-import { pool } from '../pool/index.js';
+import { Semaphore } from '../../core/waiting/semaphore.js';
 import { poolsIn } from '../pool/pool.js';
 import { PriorityAccess } from '../pool/priority-access.js';
-import type { Calls } from './calls.js';
+import type { BoundedCalls } from './bounded-calls.js';
 import { participantKey } from './ids.js';
 import { type Decision, type Outcome, outcomeOf, type Participant } from './participant.js';
 
@@ -15,9 +13,10 @@ import { type Decision, type Outcome, outcomeOf, type Participant } from './part
 export interface Rank {
   readonly order: number;
   /** Held while taking several values from the pool, or all its values could go to those who need one more. */
-  turn?: Resource<unknown>;
+  readonly turn: Semaphore;
 }
 
+/** By pool, or by resource where there is none. It is for the whole process, since coordinators can share pools. */
 const ranks = new WeakMap<object, Rank>();
 let ranked = 0;
 
@@ -47,30 +46,27 @@ export class Member {
     this.finishOn = participant.finishOn ? adopt(participant.finishOn, context) : this.source;
     this.priority = new PriorityAccess(this.finishOn);
     const bound = poolsIn(this.source).at(-1) ?? participant.resource;
-    this.rank = ranks.get(bound) ?? { order: ranked++ };
+    this.rank = ranks.get(bound) ?? { order: ranked++, turn: new Semaphore(1) };
     ranks.set(bound, this.rank);
   }
 
-  get turn(): Resource<unknown> {
-    const unlimited = { acquireTimeoutMs: Infinity, idleTimeoutMs: Infinity, maxLifetimeMs: Infinity };
-    this.rank.turn ??= pool(resource({ open: () => ({}) }), { max: 1, clock: this.#context.clock, ...unlimited });
-    return this.rank.turn;
-  }
-
   /** Makes a call on a value that is borrowed for it. */
-  call<R>(calls: Calls, work: (value: unknown) => Promise<R>): Promise<R> {
-    return calls.make(this.label, (bounds) => this.priority.use(bounds(), work));
+  call<R>(calls: BoundedCalls, work: (value: unknown) => Promise<R>): Promise<R> {
+    return calls.call(this.label, (bounds) => this.priority.use(bounds(), work));
   }
 
   /** Rejects if the participant cannot be used, and logs what is unsafe about its server. */
-  async check(calls: Calls): Promise<void> {
+  async check(calls: BoundedCalls): Promise<void> {
     const { participant } = this;
     await Promise.all([...new Set([this.source, this.finishOn])].map((source) => source.ready()));
     const warnings = await this.call(calls, async (value) => {
       await participant.check?.(value);
-      return participant.warnings?.(value);
+      return (await participant.warnings?.(value, participant.finishOn ? 'finishOn' : 'resource')) ?? [];
     });
-    for (const warning of warnings ?? []) {
+    const ofResource = (value: unknown) => participant.warnings?.(value, 'resource');
+    const more =
+      participant.finishOn && (await calls.call(this.label, (bounds) => this.source.use(ofResource, bounds())));
+    for (const warning of new Set([...warnings, ...(more ?? [])])) {
       this.#context.log('warn', 'participant-unsafe', `has an unsafe ${this.label}: ${warning}`, {
         participant: this.name,
       });

@@ -65,13 +65,13 @@ export interface Participant<T> {
   outcome?(value: T, receipt: string): Promise<Outcome>;
   /** Rejects if the server is not set up for two-phase commit. */
   check?(value: T): Promise<unknown>;
-  /** What about the server's set-up puts transactions at risk, and the remedy. `ready()` logs each. */
-  warnings?(value: T): Promise<readonly string[]>;
+  /** What about the server's set-up puts transactions at risk, and the remedy. `ready()` asks with a value of each source, and logs them. */
+  warnings?(value: T, lentBy: 'resource' | 'finishOn'): Promise<readonly string[]>;
 }
 
 export const outcomeOf = (decision: Decision): Outcome => (decision === 'commit' ? 'committed' : 'aborted');
 
 /** Whether a branch is known to have ended against the decision. */
-export function defies(state: string, decision: Decision): boolean {
+export function contradicts(state: string, decision: Decision): boolean {
   return state === (decision === 'commit' ? 'aborted' : 'committed');
 }

@@ -1,7 +1,7 @@
 import type { CommonOptions } from '../../core/context.js';
 import type { Observable } from '../../core/support/events.js';
 import type { AcquireOptions, CloseOptions } from '../../core/types.js';
-import type { TransactionLog } from './log.js';
+import type { TransactionLog } from './log/log.js';
 import type { Decision, Outcome, Participant } from './participant.js';
 
 /** Participants by name. */

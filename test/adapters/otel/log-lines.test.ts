@@ -55,7 +55,7 @@ test("an error keeps its type, message, code and stack, and loses the driver's s
 test('the manual lists exactly the events that the source logs', () => {
   const files = readdirSync(new URL('../../../src', import.meta.url), { recursive: true });
   const source = files.filter((name) => name.endsWith('.ts')).map((name) => read(`src/${name}`));
-  const logged = source.join('').matchAll(/(?:\.log\(\s*[^,()]+,|\.#warn\()\s*'([a-z-]+)',/g);
+  const logged = source.join('').matchAll(/(?:\.log\(\s*[^,()]+,|\.warn\()\s*'([a-z-]+)',/g);
   const listed = read('docs/telemetry.md')
     .split('### Events')[1]
     .matchAll(/^\| `([a-z-]+)` +\|/gm);

@@ -157,6 +157,12 @@ test('ready() says that a role may not prove that the standby has an answer', as
   ]);
 });
 
+test('it says so too when finishOn leads to the primary', async () => {
+  const logger = recordingLogger();
+  await start({ a: participant(replicated.standby.url, { finishOn: connect(replicated.url) }) }, { logger }).ready();
+  expect(logger.lines).toMatchObject([{ msg: expect.stringContaining('hot standby') }]);
+});
+
 test('a branch that is lost in a restore is a heuristic outcome, also once its xid is used again', async () => {
   const backup = await plain.backup();
   const log = memoryLog();

@@ -49,6 +49,13 @@ test('no decision is forgotten while a participant is away, since its branch may
   expect(w.rows).toEqual([['x'], ['x']]);
 });
 
+test('outcome() works with a log that finds a record only by its id and deadline', async () => {
+  const w = world();
+  const decide = async (records) => (records[0].deadline === 0 ? [undefined] : w.storage.decide(records));
+  const tm = w.start({ log: { ...w.storage, decide } });
+  expect(await tm.outcome(await tm.run(BOTH, writeAll('x')))).toBe('committed');
+});
+
 test('rolling back a branch that is older than all that the log keeps is reported', async () => {
   const w = world();
   const tm = w.start({ keepOutcomesMs: 0 });

@@ -5,10 +5,10 @@ import { DONE } from '../../../core/support/async.js';
 import { Link } from '../../../core/support/list.js';
 import { describe } from '../../../core/support/redact.js';
 import type { Deadline, Expiring } from '../../../core/time/deadlines.js';
-import type { Claimant, Counter } from './claim-sender.js';
 import { type Beating, Heartbeat } from '../../store/heartbeat.js';
 import type { Claim } from '../../store/store.js';
 import { LONGEST_PAUSE_MS, SHORTEST_TRY_MS } from '../../store/store-client.js';
+import type { Claimant, Counter } from './claim-sender.js';
 import type { Grant } from './types.js';
 
 /** The part of `ttlMs` that the holder counts on. The rest is for clocks that drift and timers that run late. */

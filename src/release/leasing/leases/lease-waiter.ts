@@ -3,11 +3,11 @@ import { Link } from '../../../core/support/list.js';
 import type { AcquireOptions } from '../../../core/types.js';
 import type { Semaphore } from '../../../core/waiting/semaphore.js';
 import { type QueueOwner, type Waiter, WaitQueue } from '../../../core/waiting/wait-queue.js';
-import type { Applicant, Claimant, Counter } from './claim-sender.js';
 import { type Beating, Heartbeat } from '../../store/heartbeat.js';
-import { Holder } from './lease-handle.js';
 import type { Claim, Standing } from '../../store/store.js';
 import { isRefusal, LONGEST_PAUSE_MS, type Sleeper } from '../../store/store-client.js';
+import type { Applicant, Claimant, Counter } from './claim-sender.js';
+import { Holder } from './lease-handle.js';
 
 type Outcome = Holder | undefined;
 

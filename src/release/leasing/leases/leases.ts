@@ -3,13 +3,13 @@ import { LeaseholdError } from '../../../core/errors.js';
 import { Strategy } from '../../../core/strategies/strategy.js';
 import { checkOptions, is, type Rules, required, wholeNumber } from '../../../core/support/options.js';
 import type { AcquireOptions } from '../../../core/types.js';
-import { type Claimant, type Counter, Desk, stopAll } from './claim-sender.js';
-import type { Holder } from './lease-handle.js';
 import type { Claim } from '../../store/store.js';
 import { type StoreUserOptions, storable, storeUserRules } from '../../store/store-client.js';
 import { checkText, escapeKey, LONGEST_KEY } from '../../store/text.js';
-import type { Grant, Lease, LeaseOptions, Leases, LeasesEvents, LeasesStats } from './types.js';
+import { type Claimant, type Counter, Desk, stopAll } from './claim-sender.js';
+import type { Holder } from './lease-handle.js';
 import { LeaseWaiter } from './lease-waiter.js';
+import type { Grant, Lease, LeaseOptions, Leases, LeasesEvents, LeasesStats } from './types.js';
 
 /** Options of `leases`. */
 export type LeasesOptions = StoreUserOptions;

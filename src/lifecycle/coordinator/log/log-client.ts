@@ -1,42 +1,41 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Context } from '../../core/context.js';
-import { LeaseholdError } from '../../core/errors.js';
-import { DONE, ignore } from '../../core/support/async.js';
-import { detached } from '../../core/support/detached.js';
-import { Link, List } from '../../core/support/list.js';
-import { Backoff } from '../../core/time/backoff.js';
-import { Alarm } from '../../core/time/clock.js';
-import type { Calls } from './calls.js';
-import { blame } from './errors.js';
-import { logKey, type TransactionId } from './ids.js';
+import type { Context } from '../../../core/context.js';
+import { LeaseholdError } from '../../../core/errors.js';
+import { DONE, ignore } from '../../../core/support/async.js';
+import { detached } from '../../../core/support/detached.js';
+import { Link, List } from '../../../core/support/list.js';
+import { Backoff } from '../../../core/time/backoff.js';
+import { Alarm } from '../../../core/time/clock.js';
+import { WaitGroup, waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
+import type { BoundedCalls } from '../bounded-calls.js';
+import { failureOf } from '../errors.js';
+import { logKey, type TransactionId } from '../ids.js';
+import type { Decision } from '../participant.js';
 import { asciiJson, type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
-import type { Decision } from './participant.js';
 
 /** A branch, as a record's detail names it. */
-export interface Party {
+export interface BranchRecord {
   participant: string;
   receipt?: string | undefined;
   committedEarly?: true | undefined;
 }
 
-export function recordOf(id: TransactionId, decision: Decision, parties: readonly Party[]): LogRecord {
-  return { id: id.text, deadline: id.deadline, decision, detail: asciiJson(parties) };
+export function recordOf(id: TransactionId, decision: Decision, records: readonly BranchRecord[]): LogRecord {
+  return { id: id.text, deadline: id.deadline, decision, detail: asciiJson(records) };
 }
 
-export const partiesOf = (record: LogRecord): Party[] => JSON.parse(record.detail);
+export const branchesOf = (record: LogRecord): BranchRecord[] => JSON.parse(record.detail);
 
 /** `undefined`: the transaction is behind the fence and has no record, or no longer has one. */
 export type Answer = Decision | undefined;
 
 interface Proposal {
   readonly record: LogRecord;
-  /** Only the first call of either counts. */
   resolve(answer: Answer): void;
-  reject(error: unknown): void;
 }
 
 const LARGEST_BATCH = 500;
-/** Losing a note that a transaction has finished only makes recovery look again, so the notes can wait for company. */
+/** Losing a note that a transaction has finished only makes recovery look again, so the notes are written in batches. */
 const FINISH_EVERY_MS = 250;
 /** A write that has used this share of its time makes new transactions wait before they prepare. */
 const SLOW_WRITE = 0.2;
@@ -45,18 +44,19 @@ const SLOW_WRITE = 0.2;
 const question = (id: string): LogRecord => ({ id, deadline: 0, decision: 'abort', detail: '[]' });
 
 /** The log as a coordinator uses it: its identity, its time, and writes that many transactions share. */
-export class Journal {
+export class LogClient {
   /** Set once the log has been opened. */
   key: string | undefined;
   readonly #context: Context;
   readonly #log: TransactionLog;
-  readonly #calls: Calls;
+  readonly #calls: BoundedCalls;
   /** How far the fence trails the log's time. */
   readonly #keepMs: number;
   readonly #backoff: Backoff;
   readonly #finishing: Alarm;
   /** Commits that await an answer, in flight or not. */
   readonly #proposals = new List<Proposal>();
+  readonly #waits = new WaitGroup();
   #finished: string[] = [];
   #flushing: Promise<unknown> = DONE;
   #opening: Promise<string> | undefined;
@@ -72,7 +72,7 @@ export class Journal {
   /** The log's time less ours. */
   #offset = 0;
 
-  constructor(context: Context, log: TransactionLog, calls: Calls, keepMs: number) {
+  constructor(context: Context, log: TransactionLog, calls: BoundedCalls, keepMs: number) {
     this.#context = context;
     this.#log = log;
     this.#calls = calls;
@@ -95,7 +95,7 @@ export class Journal {
   }
 
   /** Like `open`, but creates nothing, and gives nothing if there is no log yet. */
-  async find(calls: Calls): Promise<string | undefined> {
+  async find(calls: BoundedCalls): Promise<string | undefined> {
     try {
       return await this.open(calls, this.key === undefined);
     } catch (error) {
@@ -106,8 +106,8 @@ export class Journal {
   }
 
   /** Reads the log's identity and time afresh. */
-  async open(calls: Calls, readOnly = false): Promise<string> {
-    const { identity, now, fence, warning, copied } = await this.#ask(calls, (log, call) =>
+  async open(calls: BoundedCalls, readOnly = false): Promise<string> {
+    const { identity, now, fence, warning, copied } = await this.#call(calls, (log, call) =>
       log.open(call, { readOnly }),
     );
     const key = logKey(identity);
@@ -131,59 +131,64 @@ export class Journal {
   probe(id: string): Promise<unknown> | undefined {
     const { clock, hookTimeoutMs } = this.#context;
     if (!this.#failing && !(clock.now() - this.#sentAt > hookTimeoutMs * SLOW_WRITE)) return undefined;
-    this.#probing ??= detached(() => this.confirm(this.#calls, id)).finally(() => {
+    this.#probing ??= detached(() => this.decide(this.#calls, [question(id)])).finally(() => {
       this.#probing = undefined;
     });
+    // A caller may have been aborted before it waits.
+    this.#probing.catch(ignore);
     return this.#probing;
   }
 
-  /** Proposes a commit, and retries for long enough that one write can hang. A rejection leaves it in doubt. */
-  commit(record: LogRecord): Promise<Answer> {
+  /** Proposes a decision, and retries for long enough that one write can hang. A rejection leaves it in doubt. */
+  propose(record: LogRecord): Promise<Answer> {
     const { foreground, hookTimeoutMs } = this.#context;
-    return new Promise((resolve, reject) => {
-      let ended = false;
-      const ending =
-        <V>(settle: (value: V) => void) =>
-        (value: V): void => {
-          if (ended) return;
-          ended = true;
-          this.#proposals.remove(link);
-          foreground.cancel(deadline);
-          settle(value);
-        };
-      const deadline = foreground.after(2 * hookTimeoutMs, () =>
-        ending(reject)(this.#lastFailure ?? new LeaseholdError('TIMEOUT', 'No answer came from the log.')),
-      );
-      const link = new Link<Proposal>({ record, resolve: ending(resolve), reject: ending(reject) });
+    let link: Link<Proposal> | undefined;
+    const withdraw = (): void => {
+      if (link !== undefined) this.#proposals.remove(link);
+      link = undefined;
+    };
+    const answered = new Promise<Answer>((resolve) => {
+      const answer = (given: Answer): void => {
+        withdraw();
+        resolve(given);
+      };
+      link = new Link<Proposal>({ record, resolve: answer });
       this.#proposals.push(link);
-      if (!this.#writing && !this.#backoff.paused) void detached(() => this.#write());
     });
+    const error = (): unknown => this.#lastFailure ?? new LeaseholdError('TIMEOUT', 'No answer came from the log.');
+    const timeout = { deadlines: foreground, ms: 2 * hookTimeoutMs, error };
+    const waiting = waitOrAbort(answered, { timeout, group: this.#waits, onGiveUp: withdraw });
+    if (!this.#writing && !this.#backoff.paused) void detached(() => this.#write());
+    return waiting;
   }
 
-  async decide(calls: Calls, records: readonly LogRecord[]): Promise<Answer[]> {
+  async decide(calls: BoundedCalls, records: readonly LogRecord[]): Promise<Answer[]> {
     const answers = await this.#inBatches(calls, records, (log, batch, call) => log.decide(batch, call));
     if (records.length > 0) this.#failing = false;
     return answers;
   }
 
   /** The decision that stands, once it is durable. It proposes none. */
-  async confirm(calls: Calls, id: string): Promise<Answer> {
-    return (await this.decide(calls, [question(id)]))[0];
+  async confirm(calls: BoundedCalls, id: TransactionId): Promise<Answer> {
+    const [answer] = await this.decide(calls, [question(id.text)]);
+    if (answer !== undefined || (await this.read(calls, [id.text]))[0] === undefined) return answer;
+    // A log may find a record only by its true deadline. An abort cannot replace the decision that it has just shown.
+    return (await this.decide(calls, [recordOf(id, 'abort', [])]))[0];
   }
 
   /** What the log shows now. A failover can still take that back. */
-  read(calls: Calls, ids: readonly string[]): Promise<Answer[]> {
+  read(calls: BoundedCalls, ids: readonly string[]): Promise<Answer[]> {
     return this.#inBatches(calls, ids, (log, batch, call) => log.read(batch, call));
   }
 
-  unfinished(calls: Calls): Promise<LogRecord[]> {
-    return this.#ask(calls, (log, call) => log.unfinished(call));
+  unfinished(calls: BoundedCalls): Promise<LogRecord[]> {
+    return this.#call(calls, (log, call) => log.unfinished(call));
   }
 
   /** Forgets the outcomes that are old enough, but none with a deadline of `keepFrom` or later. */
-  forget(calls: Calls, keepFrom: number): Promise<void> {
+  forget(calls: BoundedCalls, keepFrom: number): Promise<void> {
     const fence = Math.min(Math.floor(this.now() - this.#keepMs), keepFrom - 1);
-    return fence > 0 ? this.#ask(calls, (log, call) => log.forget(fence, call)) : DONE;
+    return fence > 0 ? this.#call(calls, (log, call) => log.forget(fence, call)) : DONE;
   }
 
   finish(id: string): void {
@@ -196,16 +201,16 @@ export class Journal {
     const writes = [this.#flushing];
     while (this.#finished.length > 0) {
       const ids = this.#finished.splice(0, LARGEST_BATCH);
-      writes.push(this.#ask(this.#calls, (log, call) => log.finish(ids, call)).catch(ignore));
+      writes.push(this.#call(this.#calls, (log, call) => log.finish(ids, call)).catch(ignore));
     }
     if (writes.length > 1) this.#flushing = Promise.all(writes).then(ignore);
     return this.#flushing;
   }
 
   /** Gives up on the commits that have no answer yet. */
-  cut(reason: LeaseholdError): void {
+  abortProposals(reason: LeaseholdError): void {
     this.#backoff.reset();
-    for (const { reject } of this.#proposals.toArray()) reject(reason);
+    this.#waits.rejectAll(reason);
   }
 
   /** One write at a time: those who arrive during it share the next. */
@@ -239,14 +244,14 @@ export class Journal {
   }
 
   async #inBatches<Item>(
-    calls: Calls,
+    calls: BoundedCalls,
     items: readonly Item[],
     ask: (log: TransactionLog, batch: Item[], call: LogCall) => Promise<Answer[]>,
   ): Promise<Answer[]> {
     const answers: Answer[] = [];
     while (answers.length < items.length) {
       const batch = items.slice(answers.length, answers.length + LARGEST_BATCH);
-      const given = await this.#ask(calls, (log, call) => ask(log, batch, call));
+      const given = await this.#call(calls, (log, call) => ask(log, batch, call));
       // A garbled answer must not pass for "no record", which allows a rollback.
       if (given?.length !== batch.length || !given.every((one) => [undefined, 'commit', 'abort'].includes(one))) {
         throw new LeaseholdError('BROKEN', 'The log did not answer "commit", "abort" or undefined for each record.');
@@ -256,12 +261,12 @@ export class Journal {
     return answers;
   }
 
-  #ask<R>(calls: Calls, ask: (log: TransactionLog, call: LogCall) => Promise<R>): Promise<R> {
+  #call<R>(calls: BoundedCalls, ask: (log: TransactionLog, call: LogCall) => Promise<R>): Promise<R> {
     return calls
-      .make('the log', (bounds) => ask(this.#log, bounds()))
+      .call('the log', (bounds) => ask(this.#log, bounds()))
       .catch((cause: unknown) => {
         if (this.key !== undefined) this.#failing = true;
-        throw blame(this.#context.label, 'its log', cause);
+        throw failureOf(this.#context.label, 'its log', cause);
       });
   }
 }

@@ -1,5 +1,5 @@
-import { LeaseholdError } from '../../core/errors.js';
-import type { Decision } from './participant.js';
+import { LeaseholdError } from '../../../core/errors.js';
+import type { Decision } from '../participant.js';
 
 /** A decision, as a log keeps it. */
 export interface LogRecord {

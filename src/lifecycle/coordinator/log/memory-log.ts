@@ -1,8 +1,8 @@
-import { commonRules } from '../../core/context.js';
-import { checkOptions } from '../../core/support/options.js';
-import { type Clock, systemClock } from '../../core/time/clock.js';
+import { commonRules } from '../../../core/context.js';
+import { checkOptions } from '../../../core/support/options.js';
+import { type Clock, systemClock } from '../../../core/time/clock.js';
+import type { Decision } from '../participant.js';
 import type { LogRecord, TransactionLog } from './log.js';
-import type { Decision } from './participant.js';
 
 /** A log for tests. It dies with the process, and what a crash leaves prepared must then be finished by hand. */
 export function memoryLog(options: { clock?: Clock | undefined } = {}): TransactionLog {

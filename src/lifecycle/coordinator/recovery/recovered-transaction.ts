@@ -1,0 +1,84 @@
+import type { TransactionId } from '../ids.js';
+import type { BranchRecord } from '../log/log-client.js';
+import type { Member } from '../member.js';
+import { contradicts, type Decision } from '../participant.js';
+import type { BranchStatus, UnfinishedTransaction } from '../types.js';
+
+/** A transaction that this process began, and whose `run` has ended without finishing it. */
+export interface UnfinishedRun {
+  readonly id: TransactionId;
+  readonly branches: readonly BranchRecord[];
+  /** Its only branch was committed without preparing, so the participant decided and the log did not. */
+  readonly onePhase: boolean;
+  /** What its `run` knew. The log may have forgotten by the time that recovery gets to it. */
+  readonly outcome: 'committed' | 'aborted' | 'in-doubt';
+}
+
+export interface RecoveredBranch extends BranchStatus {
+  /** Through whom it can be reached. */
+  member: Member | undefined;
+  receipt: string | undefined;
+  committedEarly?: true | undefined;
+  /** Its participant's name now leads to another server, which will never be able to tell of it. */
+  replaced?: boolean;
+}
+
+/** All that is known of one transaction. */
+export class RecoveredTransaction {
+  readonly id: TransactionId;
+  readonly foreign: boolean;
+  readonly branches = new Map<string, RecoveredBranch>();
+  decision: Decision | undefined;
+  run: UnfinishedRun | undefined;
+  /** Whether `branches` has them all. Only a record or a run from before the listing can vouch for that. */
+  hasAllBranches = false;
+
+  constructor(id: TransactionId, foreign: boolean) {
+    this.id = id;
+    this.foreign = foreign;
+  }
+
+  get heuristicBranches(): RecoveredBranch[] {
+    const { decision } = this;
+    return decision === undefined ? [] : this.where((branch) => contradicts(branch.state, decision));
+  }
+
+  /**
+   * The branches of a commit that are no longer listed, and that their participant cannot trace. A failover could still
+   * bring them back, because only `finish` and `outcome` promise a durable answer.
+   */
+  get unconfirmed(): RecoveredBranch[] {
+    if (this.decision !== 'commit') return [];
+    const traceable = ({ receipt, member }: RecoveredBranch): boolean =>
+      receipt !== undefined && !!member?.participant.outcome;
+    return this.where((branch) => branch.state === 'unknown' && !traceable(branch));
+  }
+
+  /** Whether every branch has ended, and none against the decision. */
+  get finished(): boolean {
+    const open = this.where(({ state }) => state === 'prepared' || state === 'unreachable');
+    return open.length === 0 && this.heuristicBranches.length === 0;
+  }
+
+  /** Whether something has gone wrong. A branch that only this process cannot see may be fine in the one that runs it. */
+  get troubled(): boolean {
+    const refused = this.where(({ state, problem }) => state === 'prepared' && problem !== undefined);
+    return this.heuristicBranches.length > 0 || refused.length > 0;
+  }
+
+  where(test: (branch: RecoveredBranch) => boolean): RecoveredBranch[] {
+    return [...this.branches.values()].filter(test);
+  }
+
+  status(now: number): UnfinishedTransaction {
+    return {
+      id: this.id.text,
+      ageMs: Math.max(Math.round(now - this.id.began), 0),
+      decision: this.foreign ? 'foreign' : (this.decision ?? 'undecided'),
+      heuristic: this.heuristicBranches.length > 0,
+      branches: [...this.branches.values()].map(({ id, participant, state, problem }) =>
+        problem === undefined ? { id, participant, state } : { id, participant, state, problem },
+      ),
+    };
+  }
+}

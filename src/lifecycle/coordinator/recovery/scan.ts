@@ -1,0 +1,143 @@
+import { LeaseholdError } from '../../../core/errors.js';
+import { describe } from '../../../core/support/redact.js';
+import type { BoundedCalls } from '../bounded-calls.js';
+import { branchId, parseId, participantKey, type TransactionId, transactionOf } from '../ids.js';
+import { type BranchRecord, branchesOf, type LogClient } from '../log/log-client.js';
+import type { Member } from '../member.js';
+import type { BranchStatus, Inspection } from '../types.js';
+import { type RecoveredBranch, RecoveredTransaction, type UnfinishedRun } from './recovered-transaction.js';
+
+/** A busy system always has many young records that their own processes are about to finish. They are passed over. */
+const YOUNG_MS = 1000;
+
+/** After this many timeouts in a row, a participant's other branches wait for the next pass. Each would take as long. */
+const MOST_TIMEOUTS = 2;
+
+export interface ScanResult extends Omit<Inspection, 'unfinished'> {
+  /** Oldest first. */
+  transactions: RecoveredTransaction[];
+}
+
+export interface ScanSources {
+  readonly key: string;
+  readonly logClient: LogClient;
+  readonly members: ReadonlyMap<string, Member>;
+}
+
+/** Calls `act` for each branch: participants in parallel, and each one's branches in turn. A failure is its `problem`. */
+export async function eachBranch(
+  calls: BoundedCalls,
+  branches: readonly RecoveredBranch[],
+  act: (branch: RecoveredBranch, member: Member, value: unknown) => Promise<BranchStatus['state']>,
+): Promise<void> {
+  const members = new Set(branches.flatMap((branch) => branch.member ?? []));
+  const visit = async (member: Member): Promise<void> => {
+    let timeouts: unknown[] = [];
+    for (const branch of branches.filter((one) => one.member === member)) {
+      try {
+        if (timeouts.length >= MOST_TIMEOUTS) throw timeouts[0];
+        branch.state = await member.call(calls, (value) => act(branch, member, value));
+        timeouts = [];
+      } catch (error) {
+        if (error instanceof LeaseholdError && error.code === 'TIMEOUT') timeouts.push(error);
+        branch.problem = describe(error);
+        branch.replaced = error instanceof LeaseholdError && error.code === 'UNSUPPORTED';
+        if (branch.state !== 'prepared') branch.state = 'unreachable';
+      }
+    }
+  };
+  await Promise.all([...members].map(visit));
+}
+
+/** Marks those of these prepared branches that have since gone. Each participant is asked once, and may fail to answer. */
+export async function listAgain(calls: BoundedCalls, branches: readonly RecoveredBranch[]): Promise<void> {
+  const list = async (member: Member): Promise<void> => {
+    const listed = await member.call(calls, (value) => member.participant.prepared(value));
+    const ids = new Set(listed.map(({ id }) => id));
+    for (const branch of branches) if (branch.member === member && !ids.has(branch.id)) branch.state = 'unknown';
+  };
+  await Promise.allSettled([...new Set(branches.flatMap((branch) => branch.member ?? []))].map(list));
+}
+
+/**
+ * Gathers a coordinator's unfinished transactions, and changes nothing. The log is read before the participants:
+ * a commit is recorded only when all its branches are prepared, so one that is then not listed has ended.
+ * `log` is the key of the log, if that exists.
+ */
+export async function scan(
+  sources: ScanSources,
+  calls: BoundedCalls,
+  log: string | undefined,
+  runs: readonly UnfinishedRun[],
+): Promise<ScanResult> {
+  const { key, logClient, members } = sources;
+  const others = new Set<string>();
+  const transactions = new Map<string, RecoveredTransaction>();
+  const transactionFor = (id: TransactionId): RecoveredTransaction => {
+    const found = transactions.get(id.text) ?? new RecoveredTransaction(id, id.log !== log);
+    transactions.set(id.text, found);
+    return found;
+  };
+  const expect = (id: TransactionId, records: readonly BranchRecord[]): RecoveredTransaction => {
+    const found = transactionFor(id);
+    found.hasAllBranches = true;
+    for (const { participant, receipt, committedEarly } of records) {
+      const member = members.get(participant);
+      const branch = branchId(id, member?.key ?? participantKey(participant));
+      const state = committedEarly ? 'committed' : 'unknown';
+      found.branches.set(branch, { id: branch, participant, member, receipt, committedEarly, state });
+    }
+    return found;
+  };
+
+  for (const record of log === undefined ? [] : await logClient.unfinished(calls)) {
+    const id = parseId(record.id);
+    if (id?.coordinator === key) expect(id, branchesOf(record)).decision = record.decision;
+    else if (id !== undefined) others.add(id.text);
+  }
+  for (const run of runs) expect(run.id, run.branches).run = run;
+
+  const problems = new Map<Member | undefined, string>();
+  const list = async (member: Member): Promise<void> => {
+    for (const listed of await member.call(calls, (value) => member.participant.prepared(value))) {
+      const id = transactionOf(listed.id);
+      if (id !== undefined && id.coordinator !== key) others.add(id.text);
+      if (id?.coordinator !== key) continue;
+      const { branches } = transactionFor(id);
+      const known = branches.get(listed.id);
+      const owner = [...members.values()].find((one) => listed.id === branchId(id, one.key));
+      // Participants on one server see each other's branches. Any of them can finish one, but its own comes first.
+      if (known?.state === 'prepared' && member !== owner) continue;
+      const participant = known?.participant ?? owner?.name;
+      const receipt = known?.receipt ?? listed.receipt;
+      branches.set(listed.id, { id: listed.id, participant, member, receipt, state: 'prepared' });
+    }
+  };
+  await Promise.all([...members.values()].map((one) => list(one).catch((error) => problems.set(one, describe(error)))));
+  const unreachable = [...problems].map(([member, problem]) => ({ participant: member?.name ?? '', problem }));
+
+  problems.set(undefined, 'This coordinator has no participant of that name.');
+  for (const branch of [...transactions.values()].flatMap((one) => one.where(({ state }) => state !== 'prepared'))) {
+    branch.problem = problems.get(branch.member);
+    if (branch.problem !== undefined) branch.state = 'unreachable';
+  }
+
+  const now = logClient.now();
+  const young = ({ began, deadline }: TransactionId): boolean => now < Math.min(began + YOUNG_MS, deadline);
+  const found = [...transactions.values()].filter((one) => !one.finished || one.run || !young(one.id));
+  const gone = found.flatMap((one) => one.where(({ state, receipt }) => state === 'unknown' && receipt !== undefined));
+  await eachBranch(calls, gone, (branch, member, value) => member.trace(value, branch.receipt));
+
+  const unread = found.filter((one) => !one.foreign && one.decision === undefined);
+  const answers = await logClient.read(
+    calls,
+    unread.map((one) => one.id.text),
+  );
+  for (const [index, one] of unread.entries()) one.decision = answers[index];
+  return {
+    transactions: found.sort((a, b) => a.id.began - b.id.began),
+    unreachable,
+    ...(others.size > 0 && { underOtherNames: others.size }),
+    ...(log === undefined && { logMissing: true }),
+  };
+}

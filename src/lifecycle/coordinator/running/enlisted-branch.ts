@@ -1,0 +1,149 @@
+import { LeaseholdError } from '../../../core/errors.js';
+import type { BaseHandle } from '../../../core/handles/base-handle.js';
+import { guarded, ignore } from '../../../core/support/async.js';
+import type { Offer } from '../../pool/offer.js';
+import type { BoundedCalls } from '../bounded-calls.js';
+import type { BranchRecord } from '../log/log-client.js';
+import type { Member } from '../member.js';
+import { type Branch, contradicts, type Decision, type Outcome } from '../participant.js';
+
+/** One branch of a running transaction, with the handle that it runs on. */
+export class EnlistedBranch {
+  readonly member: Member;
+  readonly id: string;
+  readonly handle: BaseHandle<unknown>;
+  branch: Branch<unknown> | undefined;
+  /** `preparing`: it was asked to prepare, and has not said yes. */
+  state: 'active' | 'preparing' | 'prepared' | 'read-only' = 'active';
+  /** Set when it has been ended. `prepared` if that is left to recovery. */
+  outcome: Outcome | 'prepared' | undefined;
+  readonly #calls: BoundedCalls;
+  #offer: Offer | undefined;
+  /** The `begin` or `prepare` that has not answered yet. */
+  #pendingCall: PromiseLike<unknown> | undefined;
+
+  constructor(member: Member, id: string, handle: BaseHandle<unknown>, calls: BoundedCalls) {
+    this.member = member;
+    this.id = id;
+    this.handle = handle;
+    this.#calls = calls;
+  }
+
+  /** Whether it may outlive its connection, so that the log has to know of it. */
+  get mayBePrepared(): boolean {
+    return this.state === 'prepared' || this.state === 'preparing';
+  }
+
+  get record(): BranchRecord {
+    const participant = this.member.name;
+    if (this.branch?.committedEarly) return { participant, committedEarly: true };
+    return { participant, receipt: this.state === 'preparing' ? undefined : this.branch?.receipt };
+  }
+
+  /** Whether it is known to have ended, in whole or in part, against the decision. */
+  contradicts(decision: Decision): boolean {
+    if (this.branch?.committedEarly) return decision === 'abort';
+    return this.mayBePrepared && contradicts(this.outcome ?? '', decision);
+  }
+
+  begin(): Promise<void> {
+    return this.#track(async () => {
+      this.branch = await this.member.participant.begin(this.handle.value, this.id);
+    });
+  }
+
+  prepare(): Promise<void> {
+    return this.#track(async () => {
+      void this.handle.value;
+      this.state = 'preparing';
+      const vote = await this.branch?.prepare();
+      if (vote !== 'prepared' && vote !== 'read-only') {
+        throw new LeaseholdError('BROKEN', 'prepare() answered neither "prepared" nor "read-only".');
+      }
+      this.state = vote;
+    });
+  }
+
+  /** Lets the log use the value until the branch is ended. */
+  offerToLog(): void {
+    const { participant, priority } = this.member;
+    if (participant.detaches && !participant.finishOn && this.state === 'prepared')
+      this.#offer = priority.offer(this.handle);
+  }
+
+  /** Commits without preparing. After a rejection the branch has yet to be ended. */
+  async commitInOnePhase(): Promise<void> {
+    await this.#calls.call(this.member.label, () => this.branch?.commit?.());
+    this.outcome = 'committed';
+    await this.handle.release();
+  }
+
+  /**
+   * Carries out the decision and gives the value back, in bounded time. Never rejects. With `workIsRunning`, the
+   * value is not safe to lend again.
+   */
+  async end(decision: Decision, workIsRunning = false): Promise<void> {
+    const { member, handle } = this;
+    const lent = this.#offer?.withdraw();
+    if (lent !== undefined) await lent;
+    try {
+      if (this.#pendingCall !== undefined) {
+        const undo = (): void => guarded(() => this.state === 'prepared' || this.branch?.rollback(), ignore);
+        this.#pendingCall.then(undo, undo);
+        throw new LeaseholdError('TIMEOUT', `${member.label} had not answered when its transaction ended.`);
+      }
+      this.outcome = await this.#calls.call(member.label, () => this.#endHere(decision));
+      // A connection can be tied to the branch that it prepared, and then no one else could finish that.
+      await (workIsRunning || this.outcome === 'prepared' ? handle.discard() : handle.release());
+      this.outcome ??= await this.#endElsewhere(decision);
+    } catch (error) {
+      await handle.discard(error);
+      this.outcome = this.mayBePrepared ? await this.#endElsewhere(decision) : 'aborted';
+    }
+  }
+
+  /** Lets go of the value and leaves the branch as it is. */
+  abandon(cause: unknown): Promise<void> {
+    if (this.state === 'read-only') return this.end('abort');
+    this.outcome = 'prepared';
+    void this.#offer?.withdraw();
+    return this.handle.discard(cause);
+  }
+
+  /** Asks the participant what became of a commit in one phase whose reply was lost. */
+  async traceLostCommit(cause: unknown): Promise<void> {
+    const { member } = this;
+    await this.abandon(cause);
+    const { receipt } = this.record;
+    if (receipt === undefined) this.outcome = 'unknown';
+    else
+      this.outcome = await member.call(this.#calls, (value) => member.trace(value, receipt)).catch(() => this.outcome);
+  }
+
+  /** Gives nothing if the branch has to be finished on another value. */
+  async #endHere(decision: Decision): Promise<Outcome | 'prepared' | undefined> {
+    if (this.state !== 'prepared') await (decision === 'commit' ? this.branch?.commit?.() : this.branch?.rollback());
+    // A prepare can report failure and yet have happened, as after a timeout in the driver.
+    if (!this.mayBePrepared) return 'aborted';
+    if (this.member.participant.finishOn) return undefined;
+    return this.member.finish(this.handle.value, this.id, this.record.receipt, decision);
+  }
+
+  async #endElsewhere(decision: Decision): Promise<Outcome | 'prepared'> {
+    const { member } = this;
+    const outcome = await member
+      .call(this.#calls, (value) => member.finish(value, this.id, this.record.receipt, decision))
+      .catch(() => 'prepared' as const);
+    // The server may still be working on a prepare that was cut off, and the branch appear later.
+    return outcome === 'unknown' && this.state === 'preparing' ? 'prepared' : outcome;
+  }
+
+  async #track(call: () => Promise<void>): Promise<void> {
+    this.#pendingCall = call();
+    try {
+      await this.#pendingCall;
+    } finally {
+      this.#pendingCall = undefined;
+    }
+  }
+}
