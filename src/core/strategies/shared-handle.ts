@@ -14,7 +14,9 @@ export interface SharedOwner<T> {
 /** One of any number of holds on the same value. */
 export class SharedHandle<T> extends BaseHandle<T> {
   readonly link: Link<SharedHandle<T>> = new Link(this);
-  private readonly shared: SharedOwner<T>;
+  readonly shared: SharedOwner<T>;
+  /** When the hold began. Set only by a strategy that reports how long its values are held. */
+  lentAt: number | undefined = undefined;
 
   constructor(shared: SharedOwner<T>, inner: BaseHandle<T>) {
     super(inner);
