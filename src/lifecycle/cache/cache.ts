@@ -10,30 +10,30 @@ import { checkArgument, invalid, is } from '../../core/support/options.js';
 import type { AcquireOptions, Handle, Resource } from '../../core/types.js';
 import { tinyLfu } from '../../release/eviction/index.js';
 import { Ranking, UNRANKED } from '../../release/eviction/ranking.js';
-import { type Departure, Entry, type Keeper } from './entry.js';
+import { Capacity } from './capacity.js';
+import { DeferredDeletes } from './deferred-deletes.js';
+import { Entry, type EntryOwner, type EntryRetireReason } from './entry.js';
+import { ExpiryTimers } from './expiry.js';
+import { KeyResource } from './key-resource.js';
 import { Load } from './load.js';
 import { Monitor } from './monitor.js';
 import { type CacheOptions, cacheRules } from './options.js';
+import { usePinned } from './pinned-handle.js';
 import { Refresher } from './refresher.js';
-import { Room } from './room.js';
-import { Timekeeper } from './timekeeper.js';
 import type { Cache, CacheEvents, CacheStats, Loader } from './types.js';
-import { Vacancies } from './vacancies.js';
-import { View } from './view.js';
-import { visit } from './visit.js';
 
 /**
  * Each entry is a shared value, which serves its own callers and closes after the last. This class decides
- * which entry a key leads to. An entry that has not left is either in `#entries`, or the successor of one
- * that is. Loaders, policies and listeners may call back in, so they are called last, or state is read again.
+ * which entry a key leads to. An entry that is not retired is either in `#entries`, or the successor of one
+ * that is. Loaders, policies and listeners may call back in, so they are called last, or state is read again after.
  */
-class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
+class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T> {
   readonly settings: SharedSettings;
   readonly #entries = new Map<K, Entry<K, T> | undefined>();
-  readonly #vacancies = new Vacancies(this.#entries);
+  readonly #deletes = new DeferredDeletes(this.#entries);
   readonly #weigh: CacheOptions<K, T>['weigh'];
-  readonly #timekeeper: Timekeeper<K, T>;
-  readonly #room: Room<K, T>;
+  readonly #timers: ExpiryTimers<K, T>;
+  readonly #capacity: Capacity<K, T>;
   readonly #refresher: Refresher<K, T>;
   readonly #monitor: Monitor<K, T>;
   #forced = false;
@@ -43,13 +43,13 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     const { max, weigh, eviction = tinyLfu() } = options;
     this.settings = new SharedSettings(context, options);
     this.#weigh = weigh;
-    this.#timekeeper = new Timekeeper(context.clock, options);
-    this.#room = new Room<K, T>(max, new Ranking(context, eviction, max), (entry) =>
+    this.#timers = new ExpiryTimers(context.clock, options);
+    this.#capacity = new Capacity<K, T>(max, new Ranking(context, eviction, max), (entry) =>
       entry.open(new Load(context, loader, entry)),
     );
-    this.#refresher = new Refresher(this.#room);
-    if (options.refreshAfterMs !== undefined) this.#room.background = this.#refresher;
-    this.#monitor = new Monitor(context, this.#room);
+    this.#refresher = new Refresher(this.#capacity);
+    if (options.refreshAfterMs !== undefined) this.#capacity.background = this.#refresher;
+    this.#monitor = new Monitor(context, this.#capacity);
   }
 
   acquire(key: K, options?: AcquireOptions): Promise<BaseHandle<T>> {
@@ -60,24 +60,25 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     if (options !== undefined || this.closed) return useHandle(this.#lend(key, options, 1), work);
     const entry = this.#entries.get(key);
     if (entry === undefined) return useHandle(this.#join(this.#enqueue(key), options, 1), work);
-    const room = this.#room;
-    if (entry.place !== room.cached || entry.age !== undefined || !entry.pinnable) {
+    const capacity = this.#capacity;
+    if (entry.stage !== capacity.cached || entry.times !== undefined || !entry.pinnable) {
       return useHandle(this.#lend(key, options, 1), work);
     }
+    // A hit with nothing to check or time: pinning the value saves making a handle.
     this.#monitor.totals.hits++;
     entry.uses++;
-    room.unmarkIdle(entry);
+    capacity.unmarkIdle(entry);
     const value = entry.pin();
-    room.ranking.touch(entry);
-    return visit(entry, value, work);
+    capacity.ranking.touch(entry);
+    return usePinned(entry, value, work);
   }
 
   get(key: K, options?: AcquireOptions): Promise<T> {
-    return this.use(key, itself, options);
+    return this.use(key, identity, options);
   }
 
   at(key: K): Resource<T> {
-    return new View(this.context.derive('cache key'), (options) => this.acquire(key, options));
+    return new KeyResource(this.context.derive('cache key'), (options) => this.acquire(key, options));
   }
 
   invalidate(key: K): boolean {
@@ -93,7 +94,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
 
   clear(): void {
     for (const key of [...this.#entries.keys()]) this.invalidate(key);
-    this.#vacancies.sweep();
+    this.#deletes.flush();
   }
 
   stats(): CacheStats {
@@ -111,75 +112,78 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     return Promise.resolve(this.#lend(key, options, 0));
   }
 
-  opened(entry: Entry<K, T>, value: T): void {
+  onOpened(entry: Entry<K, T>, value: T): void {
     this.#refresher.failing = false;
-    this.#refresher.ended(entry);
+    this.#refresher.loadEnded(entry);
     if (this.#weigh !== undefined && !this.#fits(entry, value, this.#weigh)) return;
-    const room = this.#room;
+    const capacity = this.#capacity;
     if (entry.retiredFor !== undefined) {
-      room.move(entry, room.leaving);
+      capacity.move(entry, capacity.draining);
     } else {
       const previous = this.#entries.get(entry.key) as Entry<K, T>;
       if (previous !== entry) {
         this.#entries.set(entry.key, entry);
         entry.uses = previous.uses;
       }
-      room.move(entry, room.cached);
-      this.#timekeeper.entered(entry);
-      room.ranking.add(entry);
+      capacity.move(entry, capacity.cached);
+      this.#timers.start(entry);
+      capacity.ranking.add(entry);
       if (previous !== entry) previous.retireFor('replaced');
       this.#monitor.opened(entry.key, value);
     }
-    room.balance();
+    capacity.startLoads();
   }
 
-  idle(entry: Entry<K, T>): void {
-    const room = this.#room;
-    room.markIdle(entry);
-    if (entry.age !== undefined) this.#timekeeper.idle(entry.age);
-    if (entry.id === UNRANKED) room.ranking.add(entry);
-    room.balance();
+  onIdle(entry: Entry<K, T>): void {
+    const capacity = this.#capacity;
+    capacity.markIdle(entry);
+    if (entry.times !== undefined) this.#timers.startIdle(entry.times);
+    if (entry.id === UNRANKED) capacity.ranking.add(entry);
+    capacity.startLoads();
   }
 
-  left(entry: Entry<K, T>, reason: Departure, cause: unknown): void {
-    const room = this.#room;
+  onRetired(entry: Entry<K, T>, reason: EntryRetireReason, cause: unknown): void {
+    const capacity = this.#capacity;
     const { key, successor } = entry;
     const current = this.#entries.get(key);
     const refresh = current?.successor === entry;
-    this.#refresher.ended(entry);
-    this.#refresher.forget(refresh ? current : entry);
+    this.#refresher.loadEnded(entry);
+    this.#refresher.dequeue(refresh ? current : entry);
     entry.successor = undefined;
     if (refresh) {
       current.successor = undefined;
-      this.#timekeeper.postponeRefresh(current);
+      this.#timers.postponeRefresh(current);
     } else if (current === entry) {
       if (successor !== undefined) this.#entries.set(key, successor);
       else if (reason === 'evicted' || reason === 'shutdown') this.#entries.delete(key);
-      else this.#vacancies.vacate(key);
+      else this.#deletes.delete(key);
     }
     if (reason === 'open-failed') {
       this.#refresher.failing = true;
       this.#monitor.openFailed(key, cause, refresh);
-    } else if (entry.place === room.cached) {
-      room.move(entry, entry.idle ? room.closing : room.leaving);
-      room.unmarkIdle(entry);
-      this.#timekeeper.left(entry);
-      room.ranking.remove(entry);
+    } else if (entry.stage === capacity.cached) {
+      capacity.move(entry, entry.idle ? capacity.closing : capacity.draining);
+      capacity.unmarkIdle(entry);
+      this.#timers.cancel(entry);
+      capacity.ranking.remove(entry);
       this.#monitor.removed(entry, reason, cause);
     }
   }
 
-  closing(entry: Entry<K, T>): void {
-    const room = this.#room;
-    room.move(entry, entry.place === room.queued || entry.place === room.requeued ? undefined : room.closing);
+  onClosing(entry: Entry<K, T>): void {
+    const capacity = this.#capacity;
+    capacity.move(
+      entry,
+      entry.stage === capacity.queued || entry.stage === capacity.requeued ? undefined : capacity.closing,
+    );
   }
 
-  gone(entry: Entry<K, T>): void {
+  onClosed(entry: Entry<K, T>): void {
     const { source } = entry;
-    const closed = source === undefined ? DONE : detached(() => source.close(this.#forced ? AT_ONCE : undefined));
-    // The room stays taken until the loader's resource has closed too, or the server could see max + 1.
-    if (closed === DONE) this.#vacate(entry);
-    else void closed.then(() => this.#vacate(entry));
+    const closed = source === undefined ? DONE : detached(() => source.close(this.#forced ? FORCE : undefined));
+    // The entry counts towards max until the loader's resource has closed too, or the server could see max + 1.
+    if (closed === DONE) this.#freeCapacity(entry);
+    else void closed.then(() => this.#freeCapacity(entry));
   }
 
   timedOut(entry: Entry<K, T>, timeoutMs: number): LeaseholdError {
@@ -187,56 +191,56 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
   }
 
   protected get drained(): boolean {
-    return this.#room.size === 0;
+    return this.#capacity.size === 0;
   }
 
   protected stop(reason: LeaseholdError): void {
-    const room = this.#room;
-    room.stop();
-    for (const entry of [...room.pending(), ...this.#entries.values(), ...room.departed()]) {
+    const capacity = this.#capacity;
+    capacity.stop();
+    for (const entry of [...capacity.pending(), ...this.#entries.values(), ...capacity.removed()]) {
       entry?.fail('shutdown', reason);
     }
-    this.#vacancies.sweep();
-    this.#timekeeper.rest();
+    this.#deletes.flush();
+    this.#timers.stopWhenIdle();
   }
 
   protected force(reason: LeaseholdError): void {
     this.#forced = true;
     let held = 0;
-    for (const entry of this.#room.departed()) {
-      if (entry.state === 'closed') void entry.source?.close(AT_ONCE);
+    for (const entry of this.#capacity.removed()) {
+      if (entry.state === 'closed') void entry.source?.close(FORCE);
       else held += entry.revoke(reason);
     }
     if (held > 0) this.reportForced(held);
   }
 
-  /** `calls` is 0 for a caller who has been counted before. */
+  /** `calls` is what to add to the hits or misses: 0 for a redirected caller, who has been counted. */
   #lend(key: K, options: AcquireOptions | undefined, calls: 0 | 1): BaseHandle<T> | Promise<BaseHandle<T>> {
     const refusal = this.rejectionFor(options);
     if (refusal !== undefined) return refusal;
-    const room = this.#room;
+    const capacity = this.#capacity;
     const entry = this.#entries.get(key);
-    if (entry?.place !== room.cached) return this.#join(entry ?? this.#enqueue(key), options, calls);
-    const { age } = entry;
-    const now = age === undefined ? 0 : this.context.clock.now();
-    age?.expire(now);
+    if (entry?.stage !== capacity.cached) return this.#join(entry ?? this.#enqueue(key), options, calls);
+    const { times } = entry;
+    const now = times === undefined ? 0 : this.context.clock.now();
+    times?.expire(now);
     entry.checkExpiry();
     if (entry.retiredFor !== undefined) return this.#lend(key, options, calls);
 
     this.#monitor.totals.hits += calls;
     entry.uses++;
-    room.unmarkIdle(entry);
-    if (age !== undefined) this.#timekeeper.used(age);
+    capacity.unmarkIdle(entry);
+    if (times !== undefined) this.#timers.cancelIdle(times);
     const lent = entry.tryLend() ?? entry.wait(options);
-    room.ranking.touch(entry);
-    if (age !== undefined && now >= age.refreshAt) this.#refresher.request(age);
+    capacity.ranking.touch(entry);
+    if (times !== undefined && now >= times.refreshAt) this.#refresher.request(times);
     return lent;
   }
 
-  #enqueue(key: K, weight = 1, queue = this.#room.queued): Entry<K, T> {
+  #enqueue(key: K, weight = 1, queue = this.#capacity.queued): Entry<K, T> {
     const entry = new Entry(this, key, weight);
     this.#entries.set(key, entry);
-    this.#room.move(entry, queue);
+    this.#capacity.move(entry, queue);
     return entry;
   }
 
@@ -244,44 +248,44 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, Keeper<K, T> {
     this.#monitor.totals.misses += calls;
     entry.uses++;
     const waiting = entry.wait(options);
-    this.#room.balance();
+    this.#capacity.startLoads();
     return waiting;
   }
 
-  /** Weighs a value that has just opened. If this gives false, the value is on its way out. */
+  /** Weighs a value that has just opened. False if it will not be cached. */
   #fits(entry: Entry<K, T>, value: T, weigh: (value: T, key: K) => number): boolean {
     // No one will see this value, so nothing is evicted for it.
     if (entry.retiredFor !== undefined && entry.waiting === 0) return false;
     const { context } = this;
-    const room = this.#room;
+    const capacity = this.#capacity;
     const weight = context.run('weigh', () => weigh(value, entry.key));
     if (weight instanceof Failure) {
       entry.fail('open-failed', new OpenError(context.label, weight.cause, false));
-    } else if (typeof weight !== 'number' || !(weight >= 0 && weight <= room.max) || weight === Infinity) {
-      const allowed = `a finite number from 0 to max, which is ${room.max}`;
+    } else if (typeof weight !== 'number' || !(weight >= 0 && weight <= capacity.max) || weight === Infinity) {
+      const allowed = `a finite number from 0 to max, which is ${capacity.max}`;
       entry.fail('open-failed', invalid(context.label, 'the result of weigh', weight, allowed));
-    } else if (room.fit(entry, weight)) {
+    } else if (capacity.fit(entry, weight)) {
       // `weigh` or a listener may have had it closed by force.
-      return entry.place === room.opening;
+      return entry.stage === capacity.opening;
     } else {
-      // Left open while its callers wait, it would break the bound. It is loaded again when its weight fits.
-      if (entry.retiredFor === undefined && entry.waiting > 0) this.#enqueue(entry.key, weight, room.requeued);
+      // Keeping it open while its callers wait would pass max. It is loaded again when its weight fits.
+      if (entry.retiredFor === undefined && entry.waiting > 0) this.#enqueue(entry.key, weight, capacity.requeued);
       this.#monitor.totals.turnedAway++;
       entry.turnAway();
     }
     return false;
   }
 
-  #vacate(entry: Entry<K, T>): void {
-    this.#room.move(entry, undefined);
-    this.#room.balance();
+  #freeCapacity(entry: Entry<K, T>): void {
+    this.#capacity.move(entry, undefined);
+    this.#capacity.startLoads();
     this.checkDrained();
   }
 }
 
-const AT_ONCE = { timeoutMs: 0 };
+const FORCE = { timeoutMs: 0 };
 
-function itself<T>(value: T): T {
+function identity<T>(value: T): T {
   return value;
 }
 

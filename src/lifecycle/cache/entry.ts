@@ -7,50 +7,51 @@ import type { Link } from '../../core/support/list.js';
 import type { AcquireOptions } from '../../core/types.js';
 import type { Waiter } from '../../core/waiting/wait-queue.js';
 import { type Ranked, UNRANKED } from '../../release/eviction/ranking.js';
-import type { Place } from './room.js';
-import type { Age } from './timekeeper.js';
+import type { EntryTimes } from './entry-times.js';
+import type { Stage } from './stage.js';
 import type { RemovalReason } from './types.js';
 
-export type Departure = RemovalReason | 'open-failed';
+export type EntryRetireReason = RemovalReason | 'open-failed';
 
-/** What entries tell and ask their cache. */
-export interface Keeper<K, T> {
+/** What an entry needs of its cache. */
+export interface EntryOwner<K, T> {
   readonly settings: SharedSettings;
   redirect(key: K, options: AcquireOptions): Promise<BaseHandle<T>>;
-  opened(entry: Entry<K, T>, value: T): void;
-  idle(entry: Entry<K, T>): void;
-  left(entry: Entry<K, T>, reason: Departure, cause: unknown): void;
-  closing(entry: Entry<K, T>): void;
-  gone(entry: Entry<K, T>): void;
+  onOpened(entry: Entry<K, T>, value: T): void;
+  onIdle(entry: Entry<K, T>): void;
+  onRetired(entry: Entry<K, T>, reason: EntryRetireReason, cause: unknown): void;
+  onClosing(entry: Entry<K, T>): void;
+  onClosed(entry: Entry<K, T>): void;
   timedOut(entry: Entry<K, T>, timeoutMs: number): LeaseholdError;
 }
 
 /** One load of one key, from the wait for room until its value is closed. */
-export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> {
-  readonly keeper: Keeper<K, T>;
+export class Entry<K, T> extends SharedValue<T, EntryRetireReason> implements Ranked<K> {
+  readonly owner: EntryOwner<K, T>;
   readonly key: K;
-  /** Until it has been loaded, the room that is set aside for it. */
+  /** Until it has been loaded, the weight that is reserved for it. */
   weight: number;
   uses = 0;
   id = UNRANKED;
-  /** Cached, with no holder and no check or reset under way. Only the room writes this and the next two. */
+  /** Cached, with no holder and no check or reset under way. Only `Capacity` writes this and the next two. */
   idle = false;
-  place: Place<K, T> | undefined = undefined;
+  stage: Stage<Entry<K, T>> | undefined = undefined;
   link: Link<Entry<K, T>> | undefined = undefined;
+  /** The resource that the loader gave, if it gave one. */
   source: InnerResource<T> | undefined = undefined;
-  /** Set while it is in a cache whose values grow old. */
-  age: Age<K, T> | undefined = undefined;
+  /** Set while it is cached, if the cache has any of the `CacheTimes`. */
+  times: EntryTimes<Entry<K, T>> | undefined = undefined;
   /** The refresh that is under way. */
   successor: Entry<K, T> | undefined = undefined;
 
-  constructor(keeper: Keeper<K, T>, key: K, weight: number) {
-    super(keeper.settings);
-    this.keeper = keeper;
+  constructor(owner: EntryOwner<K, T>, key: K, weight: number) {
+    super(owner.settings);
+    this.owner = owner;
     this.key = key;
     this.weight = weight;
   }
 
-  /** Closes a value that has just opened, and sends its waiters back to the cache. */
+  /** Closes a value that has just opened but is too heavy, and sends its waiters back to the cache. */
   turnAway(): void {
     this.retireAsUnusable('evicted', undefined);
   }
@@ -65,27 +66,27 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
   }
 
   protected redirect(options: AcquireOptions): Promise<BaseHandle<T>> {
-    return this.keeper.redirect(this.key, options);
+    return this.owner.redirect(this.key, options);
   }
 
   protected onOpened(value: T): void {
-    this.keeper.opened(this, value);
+    this.owner.onOpened(this, value);
   }
 
   protected onIdle(): void {
-    this.keeper.idle(this);
+    this.owner.onIdle(this);
   }
 
-  protected onRetired(reason: Departure, cause: unknown): void {
-    this.keeper.left(this, reason, cause);
+  protected onRetired(reason: EntryRetireReason, cause: unknown): void {
+    this.owner.onRetired(this, reason, cause);
   }
 
   protected override onClosing(): void {
-    this.keeper.closing(this);
+    this.owner.onClosing(this);
   }
 
   protected onClosed(): void {
-    this.keeper.gone(this);
+    this.owner.onClosed(this);
   }
 
   protected override onNoWaiters(): void {
@@ -94,6 +95,6 @@ export class Entry<K, T> extends SharedValue<T, Departure> implements Ranked<K> 
   }
 
   protected override timedOut(waiter: Waiter<BaseHandle<T>>): LeaseholdError {
-    return this.keeper.timedOut(this, waiter.timeoutMs);
+    return this.owner.timedOut(this, waiter.timeoutMs);
   }
 }

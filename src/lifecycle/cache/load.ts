@@ -8,13 +8,14 @@ import { DONE } from '../../core/support/async.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Loader } from './types.js';
 
-/** For whom a load is made. */
-interface Customer<K, T> {
+/** The entry that a load is for. */
+interface LoadTarget<K, T> {
   readonly key: K;
-  /** The resource that the loader gave, if it gave one. The customer closes it. */
+  /** The resource that the loader gave, if it gave one. The cache closes it. */
   source: InnerResource<T> | undefined;
 }
 
+/** A handle on plain data, which has no hooks and is never closed. */
 class DataHandle<T> extends BaseHandle<T> {
   private readonly data: T;
 
@@ -36,7 +37,7 @@ class DataHandle<T> extends BaseHandle<T> {
   }
 }
 
-/** Stands for a resource that has yet to be acquired from. It is given back only if it came too late for that. */
+/** Closes a resource that the loader gave after the load was aborted. Otherwise it is dropped unused. */
 class SourceHandle<T> extends BaseHandle<T> {
   private readonly source: InnerResource<T>;
 
@@ -53,12 +54,12 @@ class SourceHandle<T> extends BaseHandle<T> {
 /** One call of the loader, as a resource: it lends the data, or a value of the resource, that the loader gave. */
 export class Load<K, T> extends Opener<T, Source<T> | T> {
   readonly #loader: Loader<K, T>;
-  readonly #customer: Customer<K, T>;
+  readonly #target: LoadTarget<K, T>;
 
-  constructor(context: Context, loader: Loader<K, T>, customer: Customer<K, T>) {
+  constructor(context: Context, loader: Loader<K, T>, target: LoadTarget<K, T>) {
     super(context);
     this.#loader = loader;
-    this.#customer = customer;
+    this.#target = target;
   }
 
   protected override deliver(
@@ -67,19 +68,19 @@ export class Load<K, T> extends Opener<T, Source<T> | T> {
     options?: AcquireOptions,
   ): BaseHandle<T> | Promise<BaseHandle<T>> {
     const handle = this.wrap(made, context);
-    return this.#customer.source?.acquire(options) ?? handle;
+    return this.#target.source?.acquire(options) ?? handle;
   }
 
   protected make(opening: OpenContext): ReturnType<Loader<K, T>> {
     const loader = this.#loader;
-    return loader(this.#customer.key, opening);
+    return loader(this.#target.key, opening);
   }
 
   protected wrap(made: Source<T> | T, context: Context): BaseHandle<T> {
     const source = sourceOf(made);
     if (source === undefined) return new DataHandle(made as T);
-    this.#customer.source = adopt(source as Source<T>, context);
-    return new SourceHandle(this.#customer.source);
+    this.#target.source = adopt(source as Source<T>, context);
+    return new SourceHandle(this.#target.source);
   }
 
   protected explain(error: unknown, context: Context): unknown {

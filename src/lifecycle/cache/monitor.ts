@@ -2,39 +2,40 @@ import type { Context } from '../../core/context.js';
 import { type LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
 import { Events } from '../../core/support/events.js';
 import { describe } from '../../core/support/redact.js';
+import type { Capacity } from './capacity.js';
 import type { Entry } from './entry.js';
-import type { Room } from './room.js';
 import { type CacheEvents, type CacheStats, REMOVAL_REASONS, type RemovalReason } from './types.js';
 
 /**
- * All that a cache tells the world. Listeners and loggers may call back in, so it calls these methods only
- * when its own state is whole. Keys stay out of messages and log lines: they may be secrets or personal data.
+ * A cache's totals, events, log lines and errors. Listeners and loggers may call back in, so the cache calls these
+ * methods only when its state is consistent.
+ * Keys stay out of messages and log lines: they may be secrets or personal data.
  */
 export class Monitor<K, T> {
   readonly events: Events<CacheEvents<K, T>>;
   readonly totals: CacheStats['totals'] = { hits: 0, misses: 0, timedOut: 0, opened: 0, openFailed: 0, turnedAway: 0 };
   readonly #removedBy = Object.fromEntries(REMOVAL_REASONS.map((reason) => [reason, 0])) as CacheStats['removedBy'];
   readonly #context: Context;
-  readonly #room: Room<K, T>;
+  readonly #capacity: Capacity<K, T>;
 
-  constructor(context: Context, room: Room<K, T>) {
+  constructor(context: Context, capacity: Capacity<K, T>) {
     this.#context = context;
-    this.#room = room;
+    this.#capacity = capacity;
     this.events = new Events(context, ['opened', 'openFailed', 'removed']);
   }
 
   stats(): CacheStats {
-    const room = this.#room;
+    const capacity = this.#capacity;
     const { hits, misses } = this.totals;
     return {
-      max: room.max,
-      weight: room.weight,
-      size: room.size,
-      opening: room.opening.count,
-      idle: room.idle,
-      held: room.held,
-      closing: room.closing.count,
-      waiting: room.pending().reduce((sum, entry) => sum + entry.waiting, 0),
+      max: capacity.max,
+      weight: capacity.weight,
+      size: capacity.size,
+      opening: capacity.opening.count,
+      idle: capacity.idle,
+      held: capacity.held,
+      closing: capacity.closing.count,
+      waiting: capacity.pending().reduce((sum, entry) => sum + entry.waiting, 0),
       totals: { ...this.totals },
       hitRatio: hits / (hits + misses || 1),
       removedBy: { ...this.#removedBy },
@@ -65,11 +66,11 @@ export class Monitor<K, T> {
 
   timedOut(entry: Entry<K, T>, timeoutMs: number): LeaseholdError {
     this.totals.timedOut++;
-    const { max, held, opening, closing } = this.#room;
-    const tally = `${held} held, ${opening.count} opening, ${closing.count} closing`;
+    const { max, held, opening, closing } = this.#capacity;
+    const counts = `${held} held, ${opening.count} opening, ${closing.count} closing`;
     const why =
       entry.state === 'new'
-        ? `There was no room (max is ${max}; ${tally}). Raise max, or hold fewer keys at a time.`
+        ? `There was no room (max is ${max}; ${counts}). Raise max, or hold fewer keys at a time.`
         : `It was still being ${entry.state === 'opening' ? 'loaded' : 'checked or reset'}.`;
     const message = `${this.#context.label} gave no value within ${Math.round(timeoutMs)} ms. ${why}`;
     return timeoutError(message);

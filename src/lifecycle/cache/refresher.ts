@@ -1,89 +1,93 @@
 import { Link, List } from '../../core/support/list.js';
+import type { BackgroundLoads, Capacity } from './capacity.js';
 import { Entry } from './entry.js';
-import type { Background, Room } from './room.js';
-import type { Age } from './timekeeper.js';
+import type { EntryTimes } from './entry-times.js';
 
 /** In a full cache, one refresh may run for each so many values, or part of it. */
 const VALUES_PER_REFRESH = 100;
 
 /**
- * Finds room for refreshes, which need it for the old value and the new at once. Free room is theirs while no
- * caller wants it. Only a few may evict: each gives its room back when it ends, and the others queue for that.
+ * Finds room for refreshes, which need it for the old value and the new at once. They use free room while no
+ * caller waits for it. Only a few may evict: each frees room when it ends, and the others queue for that.
  */
-export class Refresher<K, T> implements Background<K> {
-  /** Whether the last load to end, of any key, failed. More are then likely to, and what is evicted stays lost. */
+export class Refresher<K, T> implements BackgroundLoads<K> {
+  /**
+   * Whether the last load to end, of any key, failed. More are then likely to, so an evicted value may
+   * not load again.
+   */
   failing = false;
-  readonly #room: Room<K, T>;
+  readonly #capacity: Capacity<K, T>;
   /** Both list the old values. One that has a `successor` is running. */
   readonly #due = new List<Entry<K, T>>();
   readonly #running = new List<Entry<K, T>>();
-  /** The new values that are loading. One goes on, and counts, when its old value has left. */
+  /** The new values that are loading. A load stays here even if its old value is retired. */
   readonly #loads = new Set<Entry<K, T>>();
   /** The keys that were last evicted for refreshes. */
-  readonly #displaced = new Set<K>();
+  readonly #evictedKeys = new Set<K>();
 
-  constructor(room: Room<K, T>) {
-    this.#room = room;
+  constructor(capacity: Capacity<K, T>) {
+    this.#capacity = capacity;
   }
 
   get waiting(): boolean {
     return this.#due.size > 0;
   }
 
-  request(age: Age<K, T>): void {
-    if (age.refresh !== undefined || age.entry.retiredFor !== undefined) return;
-    age.refresh = new Link(age.entry);
-    this.#due.push(age.refresh);
-    this.#room.balance();
+  request(times: EntryTimes<Entry<K, T>>): void {
+    if (times.refreshLink !== undefined || times.entry.retiredFor !== undefined) return;
+    times.refreshLink = new Link(times.entry);
+    this.#due.push(times.refreshLink);
+    this.#capacity.startLoads();
   }
 
-  /** For a value that leaves or whose refresh has failed, while it still has its `age` and `successor`. */
-  forget({ age, successor }: Entry<K, T>): void {
-    if (age?.refresh === undefined) return;
-    (successor === undefined ? this.#due : this.#running).remove(age.refresh);
-    age.refresh = undefined;
+  /** Call it when a value is retired or its refresh has failed, before its `times` and `successor` are cleared. */
+  dequeue({ times, successor }: Entry<K, T>): void {
+    if (times?.refreshLink === undefined) return;
+    (successor === undefined ? this.#due : this.#running).remove(times.refreshLink);
+    times.refreshLink = undefined;
   }
 
-  /** For any entry that has opened or left. */
-  ended(entry: Entry<K, T>): void {
+  /** Call it for every entry that opens or is retired. */
+  loadEnded(entry: Entry<K, T>): void {
     if (this.#loads.size > 0) this.#loads.delete(entry);
   }
 
   step(): boolean {
-    const room = this.#room;
+    const capacity = this.#capacity;
     const old = this.#due.first;
     if (old === undefined || (this.failing && this.#loads.size > 0)) return false;
-    if (room.weight + old.weight <= room.max) return this.#begin(old);
+    if (capacity.weight + old.weight <= capacity.max) return this.#begin(old);
 
-    const most = Math.ceil(room.cached.count / VALUES_PER_REFRESH);
-    const staying = room.openWeight + (this.failing ? 0 : room.opening.weight);
-    if (this.#loads.size >= most || staying + old.weight <= room.max) return false;
+    const maxRunning = Math.ceil(capacity.cached.count / VALUES_PER_REFRESH);
+    const staying = capacity.openWeight + (this.failing ? 0 : capacity.opening.weight);
+    if (this.#loads.size >= maxRunning || staying + old.weight <= capacity.max) return false;
     // The two values can never be open together, so the old one has to go first.
-    if (2 * old.weight > room.max) return old.idle && room.couldFit(old.weight) && this.#begin(old) && evict(old);
-    if (!room.couldFit(old.idle ? 2 * old.weight : old.weight)) return false;
-    const victim = room.evict(old);
+    if (2 * old.weight > capacity.max)
+      return old.idle && capacity.couldFit(old.weight) && this.#begin(old) && evict(old);
+    if (!capacity.couldFit(old.idle ? 2 * old.weight : old.weight)) return false;
+    const victim = capacity.evict(old);
     if (victim === undefined) return false;
-    if (this.#displaced.size >= most) this.#displaced.clear();
-    this.#displaced.add(victim.key);
+    if (this.#evictedKeys.size >= maxRunning) this.#evictedKeys.clear();
+    this.#evictedKeys.add(victim.key);
     return true;
   }
 
   /**
-   * If a displaced key evicted a third in turn, and that one a fourth, one refresh could empty a cache that just
-   * holds its keys. A value that is being refreshed ends the chain: its callers join a load that has its room.
+   * A key that was evicted for a refresh may be loaded again and evict another, and so on through a cache that is
+   * exactly full. Evicting a value that is being refreshed stops that, because its replacement already has room.
    */
-  giveWay(key: K): boolean {
+  evictFor(key: K): boolean {
     const old = this.#running.first;
-    return old?.idle === true && (this.#displaced.delete(key) || this.failing) && evict(old);
+    return old?.idle === true && (this.#evictedKeys.delete(key) || this.failing) && evict(old);
   }
 
   #begin(old: Entry<K, T>): true {
-    const link = old.age?.refresh as Link<Entry<K, T>>;
+    const link = old.times?.refreshLink as Link<Entry<K, T>>;
     this.#due.remove(link);
     this.#running.push(link);
-    old.successor = new Entry(old.keeper, old.key, old.weight);
+    old.successor = new Entry(old.owner, old.key, old.weight);
     this.#loads.add(old.successor);
-    this.#room.move(old.successor, this.#room.requeued);
+    this.#capacity.move(old.successor, this.#capacity.requeued);
     return true;
   }
 }

@@ -1,5 +1,5 @@
 import type { EvictionEntry, EvictionPolicy, Evictor } from './policy.js';
-import { Queues, withRoomFor } from './queues.js';
+import { ensureIndex, Queues } from './queues.js';
 
 /**
  * Evicts the entry that has been used least often and, among equals, the one whose last use is oldest.
@@ -24,7 +24,7 @@ class Lfu implements Evictor {
 
   add(id: number, { uses }: EvictionEntry): void {
     const level = levelOf(uses);
-    this.#uses = withRoomFor(this.#uses, id);
+    this.#uses = ensureIndex(this.#uses, id);
     this.#uses[id] = uses;
     this.#levels.push(level, id);
     this.#lowest = Math.min(this.#lowest, level);

@@ -1,5 +1,5 @@
-/** Returns `array` if it has a place `index`, or else a longer copy. Doubling keeps growth O(1) amortised. */
-export function withRoomFor<A extends Int32Array | Float64Array>(array: A, index: number): A {
+/** Returns `array` if it is long enough for `index`, or else a longer copy. Doubling keeps growth O(1) amortised. */
+export function ensureIndex<A extends Int32Array | Float64Array>(array: A, index: number): A {
   if (index < array.length) return array;
   const longer = new (array.constructor as new (length: number) => A)(Math.max(2 * array.length, 2 * index, 16));
   longer.set(array);
@@ -7,7 +7,7 @@ export function withRoomFor<A extends Int32Array | Float64Array>(array: A, index
 }
 
 /**
- * A fixed number of queues of ids, in which an id stands in at most one queue. Every operation is O(1).
+ * A fixed number of queues of ids, in which an id is in at most one queue. Every operation is O(1).
  *
  * The queues are rings linked through one typed array, which costs eight bytes an id and gives the garbage
  * collector nothing to trace. A node is two cells, next and previous. The first nodes head the rings.
@@ -21,16 +21,16 @@ export class Queues {
     this.#links = new Int32Array(2 * count).map((_, cell) => cell & ~1);
   }
 
-  /** The id that has stood longest in `queue`. */
+  /** The id that has been longest in `queue`. */
   first(queue: number): number | undefined {
     const id = ((this.#links[2 * queue] as number) >> 1) - this.#count;
     return id < 0 ? undefined : id;
   }
 
-  /** Appends an id that stands in no queue. */
+  /** Appends an id that is in no queue. */
   push(queue: number, id: number): void {
     const node = 2 * (id + this.#count);
-    if (node >= this.#links.length) this.#links = withRoomFor(this.#links, node);
+    if (node >= this.#links.length) this.#links = ensureIndex(this.#links, node);
     const links = this.#links;
     const head = 2 * queue;
     const last = links[head + 1] as number;
@@ -49,7 +49,7 @@ export class Queues {
     links[next + 1] = previous;
   }
 
-  /** Takes an id from wherever it stands to the end of `queue`. */
+  /** Moves an id from its queue to the end of `queue`. */
   move(queue: number, id: number): void {
     this.remove(id);
     this.push(queue, id);

@@ -15,9 +15,9 @@ export interface Ranked<K> extends EvictionEntry<K> {
 }
 
 /**
- * The entries that an owner could evict, in its policy's order. It hands out the ids, and stands between
- * the owner and a user's policy: one that throws or names a stranger is reported and replaced by `lru()`.
- * The policy may call back into the owner, so the books are in order before each call to it.
+ * The entries that an owner could evict, in its policy's order. It assigns the ids, and shields
+ * the owner from a user's policy: one that throws or gives an unknown id is logged and replaced by `lru()`.
+ * The policy may call back into the owner, so all state is updated before each call to it.
  */
 export class Ranking<K, E extends Ranked<K>> {
   readonly #context: Context;

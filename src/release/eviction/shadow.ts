@@ -1,12 +1,12 @@
 /** The most hits that the policy can be ahead by, as a share of the entries: past gains must not hide a change. */
-const MOST_AHEAD = 0.1;
+const MAX_LEAD = 0.1;
 /** How far it must fall behind before that counts as more than chance. */
-const MOST_BEHIND = 0.02;
+const MAX_LAG = 0.02;
 /** In a small cache, both shares are taken of this many entries. */
-const LEAST_ENTRIES = 400;
+const MIN_ENTRIES = 400;
 
 /**
- * Keeps the score of a policy against an LRU of the same size, without keeping that LRU's entries.
+ * Compares the hits of a policy with those of an LRU of the same size, without storing that LRU's entries.
  *
  * An LRU holds a key until a cacheful of other keys has been used. So it is enough to measure, round after round,
  * how long that takes. Times are the policy's counts of uses, and may wrap.
@@ -17,7 +17,7 @@ export class ShadowLru {
   /** The weight of the distinct keys that were used in this round. */
   #seen = 0;
   /** How long the last round took: the age up to which an LRU has a key. */
-  #reach = 2 ** 29;
+  #maxAge = 2 ** 29;
   /** Hits that only the policy had, less those that only the LRU had. */
   #lead = 0;
 
@@ -33,20 +33,20 @@ export class ShadowLru {
   count(now: number, weight: number): void {
     this.#seen += weight;
     if (this.#seen < this.#max) return;
-    this.#reach = (now - this.#roundStart) >>> 0;
+    this.#maxAge = (now - this.#roundStart) >>> 0;
     this.#roundStart = now;
     this.#seen = 0;
   }
 
   /** Scores a hit on a key that was last used `age` ago. */
   hit(age: number, entries: number): void {
-    if (age > this.#reach && this.#lead < MOST_AHEAD * Math.max(entries, LEAST_ENTRIES)) this.#lead++;
+    if (age > this.#maxAge && this.#lead < MAX_LEAD * Math.max(entries, MIN_ENTRIES)) this.#lead++;
   }
 
   /** Scores a miss. True if the LRU would have hit, and is clearly ahead already. */
   miss(age: number, entries: number): boolean {
-    if (age > this.#reach) return false;
-    if (this.#lead <= -MOST_BEHIND * Math.max(entries, LEAST_ENTRIES)) return true;
+    if (age > this.#maxAge) return false;
+    if (this.#lead <= -MAX_LAG * Math.max(entries, MIN_ENTRIES)) return true;
     this.#lead--;
     return false;
   }

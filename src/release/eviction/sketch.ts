@@ -3,7 +3,7 @@ import { scramble } from './hash.js';
 /** The most that a four-bit counter holds. */
 const FULL = 15;
 const PROBES = 4;
-/** All counts are halved after this many uses for each entry of the cache, so that old fame fades. */
+/** All counts are halved after this many uses for each entry of the cache, so that old uses count for less. */
 const USES_PER_HALVING = 16;
 
 /**
@@ -12,7 +12,7 @@ const USES_PER_HALVING = 16;
  */
 export class FrequencySketch {
   /** How often the counts have been halved. A count that was found full stays full until this changes. */
-  era = 0;
+  generation = 0;
   #words = new Int32Array(64);
   #entries = 1;
   #uses = 0;
@@ -22,7 +22,7 @@ export class FrequencySketch {
     this.#entries = entries;
     const words = this.#words;
     if (entries <= words.length) return;
-    // A counter's place gains one high bit, so two copies side by side keep every estimate.
+    // A counter's index gains one high bit, so two copies side by side keep every estimate.
     this.#words = new Int32Array(2 * words.length);
     this.#words.set(words);
     this.#words.set(words, words.length);
@@ -32,8 +32,8 @@ export class FrequencySketch {
     const words = this.#words;
     const stride = scramble(hash) | 1;
     let least = FULL;
-    for (let probe = 0, place = hash; probe < PROBES; probe++, place = (place + stride) | 0) {
-      const count = ((words[(place >>> 3) & (words.length - 1)] as number) >>> ((place & 7) << 2)) & FULL;
+    for (let probe = 0, counter = hash; probe < PROBES; probe++, counter = (counter + stride) | 0) {
+      const count = ((words[(counter >>> 3) & (words.length - 1)] as number) >>> ((counter & 7) << 2)) & FULL;
       if (count < least) least = count;
     }
     return least;
@@ -45,9 +45,9 @@ export class FrequencySketch {
     if (least === FULL) return false;
     const words = this.#words;
     const stride = scramble(hash) | 1;
-    for (let probe = 0, place = hash; probe < PROBES; probe++, place = (place + stride) | 0) {
-      const index = (place >>> 3) & (words.length - 1);
-      const shift = (place & 7) << 2;
+    for (let probe = 0, counter = hash; probe < PROBES; probe++, counter = (counter + stride) | 0) {
+      const index = (counter >>> 3) & (words.length - 1);
+      const shift = (counter & 7) << 2;
       const word = words[index] as number;
       if (((word >>> shift) & FULL) === least) words[index] = word + (1 << shift);
     }
@@ -56,7 +56,7 @@ export class FrequencySketch {
     return true;
   }
 
-  /** Counts uses that were made out of the sketch's sight. */
+  /** Raises the estimate to `uses`, for an entry that was used before it was added. */
   raise(hash: number, uses: number): void {
     for (let missing = Math.min(uses, FULL) - this.estimate(hash); missing > 0; missing--) this.increment(hash);
   }
@@ -65,6 +65,6 @@ export class FrequencySketch {
     const words = this.#words;
     for (let i = 0; i < words.length; i++) words[i] = ((words[i] as number) >>> 1) & 0x77777777;
     this.#uses >>>= 1;
-    this.era++;
+    this.generation++;
   }
 }

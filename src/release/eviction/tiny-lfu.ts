@@ -5,7 +5,7 @@
  *
  * Two things differ from the paper, and both rest on ghosts, the memory of recently evicted keys:
  *
- * - The window is sized by regret, as ARC sizes its lists, and not by climbing the hit ratio. A key that
+ * - The window is sized by ghost hits, as ARC sizes its lists, and not by climbing the hit ratio. A key that
  *   returns just after it left tells which side was too small, so the size follows a change of load at
  *   once and never has to probe under a steady one. While a plain LRU would be doing better, the window
  *   grows in long steps.
@@ -15,7 +15,7 @@
 import { type Ghost, Ghosts } from './ghosts.js';
 import { KeyHasher } from './hash.js';
 import type { EvictionEntry, EvictionPolicy, Evictor } from './policy.js';
-import { Queues, withRoomFor } from './queues.js';
+import { ensureIndex, Queues } from './queues.js';
 import { ShadowLru } from './shadow.js';
 import { FrequencySketch } from './sketch.js';
 
@@ -32,24 +32,24 @@ const PROBATION = 1;
 const PROTECTED = 2;
 
 /** The window's first and smallest share of the whole. */
-const LEAST_WINDOW = 0.005;
+const MIN_WINDOW = 0.005;
 /** The share of the main space that is protected. */
 const PROTECTED_SHARE = 0.7;
 /** A ghost is a near miss if this share of the entries, given to its side, would have kept it. */
 const NEAR = 0.1;
-/** How many entries' worth of room one regret moves. */
+/** How many entries' worth of room one ghost hit moves. */
 const STEP = 2;
 /** The same while an LRU is ahead. The window must outgrow the gap between uses before that gap has passed again. */
 const LONG_STEP = 8;
-/** In a tiny cache, a cacheful of misses in a row is mere chance. */
-const LEAST_PROOF = 64;
+/** The fewest far misses that shrink the window: in a tiny cache, a cacheful of them can be chance. */
+const MIN_FAR_MISSES = 64;
 
 // The cells of an entry's record. Times are counts of uses; they wrap, so only differences are compared.
 const SEGMENT = 0;
 const HASH = 1;
 const LAST_USE = 2;
 const USE_BEFORE = 3;
-const FULL_IN_ERA = 4;
+const FULL_IN_GENERATION = 4;
 const CELLS = 5;
 /** The age given to a use that is not remembered. */
 const LONG_AGO = 2 ** 30;
@@ -69,18 +69,18 @@ class TinyLfu implements Evictor {
   /** The weight that the window should have. The segments drift towards it as entries come and go. */
   #window: number;
   /** Far misses that a much larger main space would have saved, less the hits of the window. */
-  #caseForMain = 0;
+  #farMisses = 0;
 
   constructor(max: number) {
     this.#max = max;
-    this.#window = LEAST_WINDOW * max;
+    this.#window = MIN_WINDOW * max;
     this.#shadow = new ShadowLru(max);
   }
 
   add(id: number, { key, weight, uses }: EvictionEntry): void {
     const at = CELLS * id;
-    this.#records = withRoomFor(this.#records, at + CELLS);
-    this.#weights = withRoomFor(this.#weights, id);
+    this.#records = ensureIndex(this.#records, at + CELLS);
+    this.#weights = ensureIndex(this.#weights, id);
     const hash = this.#hasher.hash(key);
     const ghost = this.#ghosts.take(hash);
     this.#now = (this.#now + 1) | 0;
@@ -88,7 +88,7 @@ class TinyLfu implements Evictor {
     this.#records[at + HASH] = hash;
     this.#records[at + LAST_USE] = this.#now;
     this.#records[at + USE_BEFORE] = ghost ? ghost.lastUse : this.#now - LONG_AGO;
-    this.#records[at + FULL_IN_ERA] = -1;
+    this.#records[at + FULL_IN_GENERATION] = -1;
     this.#weights[id] = weight;
     this.#segments.push(WINDOW, id);
     this.#addWeight(WINDOW, weight);
@@ -117,15 +117,15 @@ class TinyLfu implements Evictor {
     if (segment === WINDOW) {
       // Not counted: a burst of uses right after the first says little about the long run.
       this.#segments.move(WINDOW, id);
-      if (this.#caseForMain > 0) this.#caseForMain--;
+      if (this.#farMisses > 0) this.#farMisses--;
       return;
     }
     const sketch = this.#sketch;
-    // Most hits are on keys whose counts are full, and those need not visit the sketch.
-    if (records[at + FULL_IN_ERA] !== sketch.era && !sketch.increment(records[at + HASH] as number)) {
-      records[at + FULL_IN_ERA] = sketch.era;
+    // Most hits are on keys whose counts are full, and those can skip the sketch.
+    if (records[at + FULL_IN_GENERATION] !== sketch.generation && !sketch.increment(records[at + HASH] as number)) {
+      records[at + FULL_IN_GENERATION] = sketch.generation;
     }
-    // It is also too young to lose its protection soon, so it is moved only once a round.
+    // A protected entry that was used in this round is far from being demoted, so it is moved only once a round.
     if (segment !== PROTECTED) this.#protect(id);
     else if (first) this.#segments.move(PROTECTED, id);
   }
@@ -137,15 +137,15 @@ class TinyLfu implements Evictor {
   }
 
   victim(): number | undefined {
-    const id = this.#loser();
+    const id = this.#chooseVictim();
     if (id !== undefined) {
-      const refused = this.#cell(id, SEGMENT) === WINDOW;
-      this.#ghosts.remember(this.#cell(id, HASH), refused, this.#cell(id, LAST_USE), this.#entries);
+      const rejected = this.#cell(id, SEGMENT) === WINDOW;
+      this.#ghosts.remember(this.#cell(id, HASH), rejected, this.#cell(id, LAST_USE), this.#entries);
     }
     return id;
   }
 
-  #loser(): number | undefined {
+  #chooseVictim(): number | undefined {
     const candidate = this.#segments.first(WINDOW);
     const resident = this.#segments.first(PROBATION) ?? this.#segments.first(PROTECTED);
     if (candidate === undefined || resident === undefined) return candidate ?? resident;
@@ -158,7 +158,7 @@ class TinyLfu implements Evictor {
 
   #beats(candidate: number, resident: number): boolean {
     if (((this.#cell(candidate, USE_BEFORE) - this.#cell(resident, LAST_USE)) | 0) > 0) return true;
-    // A lead of one is no lead: in a loop, the candidate has merely had its turn first.
+    // A lead of one is ignored: in a loop, it means only that the candidate came first.
     return this.#sketch.estimate(this.#cell(candidate, HASH)) > this.#sketch.estimate(this.#cell(resident, HASH)) + 1;
   }
 
@@ -171,7 +171,7 @@ class TinyLfu implements Evictor {
     }
   }
 
-  /** While the main space has room, what overflows the window enters it without a contest. */
+  /** While the main space has room, what overflows the window enters it without an admission test. */
   #spill(newest: number): void {
     while (this.#weightOf(WINDOW) > this.#window) {
       const oldest = this.#segments.first(WINDOW) as number;
@@ -182,29 +182,29 @@ class TinyLfu implements Evictor {
   }
 
   /**
-   * A near miss moves the border at once. A far one could be mended only by a large move, at the cost of the
+   * A near miss resizes the window at once. A far one could be mended only by a large move, at the cost of the
    * other side's hits. So the window grows for it only while an LRU is ahead, and shrinks only once such misses
    * outnumber the window's hits by a whole cacheful.
    */
-  #adapt({ refused, distance, lastUse }: Ghost): void {
+  #adapt({ rejected, distance, lastUse }: Ghost): void {
     const entries = this.#entries;
     const inWindow = (entries * this.#window) / this.#max;
     const behind = this.#shadow.miss((this.#now - lastUse) >>> 0, entries);
-    if (behind && refused) {
+    if (behind && rejected) {
       this.#resizeWindow(LONG_STEP);
     } else if (distance < NEAR * entries) {
-      this.#resizeWindow(refused ? STEP : -STEP);
-    } else if (!refused || distance >= entries - inWindow) {
-      // No window could keep this key, but in the main space the window's room would keep a share of its like.
-      if (this.#caseForMain > Math.max(entries, LEAST_PROOF)) this.#resizeWindow(-STEP);
-      else this.#caseForMain += Math.min(1, inWindow / distance);
+      this.#resizeWindow(rejected ? STEP : -STEP);
+    } else if (!rejected || distance >= entries - inWindow) {
+      // No window could keep this key, but in the main space the window's room would keep some keys like it.
+      if (this.#farMisses > Math.max(entries, MIN_FAR_MISSES)) this.#resizeWindow(-STEP);
+      else this.#farMisses += Math.min(1, inWindow / distance);
     }
   }
 
   #resizeWindow(entries: number): void {
     const total = this.#weightOf(WINDOW) + this.#weightOf(PROBATION) + this.#weightOf(PROTECTED);
     const wanted = this.#window + (entries * total) / this.#entries;
-    this.#window = Math.min(this.#max, Math.max(LEAST_WINDOW * this.#max, wanted));
+    this.#window = Math.min(this.#max, Math.max(MIN_WINDOW * this.#max, wanted));
   }
 
   #transfer(id: number, segment: number): void {

@@ -1,57 +1,46 @@
 import { Link, List } from '../../core/support/list.js';
 import { type Ranking, UNRANKED } from '../../release/eviction/ranking.js';
 import type { Entry } from './entry.js';
+import { Stage } from './stage.js';
 
-/** The entries that are at one stage of their lives. */
-export class Place<K, T> {
-  count = 0;
-  weight = 0;
-  /** In order of arrival. The cached entries are not listed: they are the many, and their keys find them. */
-  readonly members: List<Entry<K, T>> | undefined;
-
-  constructor(members?: List<Entry<K, T>>) {
-    this.members = members;
-  }
-}
-
-/** Loads that no caller waits for. The room turns to them only while it is balancing. */
-export interface Background<K> {
+/** Loads that no caller waits for. `Capacity` calls these methods only from `startLoads`. */
+export interface BackgroundLoads<K> {
   readonly waiting: boolean;
-  /** No caller wants room: queues a load or evicts for one. False if it did neither. */
+  /** Called when no caller waits for room. Queues a load, or evicts for one. False if it did neither. */
   step(): boolean;
-  /** The callers of `key` lack room. True if it evicted a value for them, in place of the policy's victim. */
-  giveWay(key: K): boolean;
+  /** Called when there is no room for `key`. True if it evicted a value for them, in place of the policy's victim. */
+  evictFor(key: K): boolean;
 }
 
 /** The mean weight follows about this many of the latest loads. */
 const MEAN_OVER = 16;
 
 /**
- * Keeps the bound. It counts every entry in exactly one place, lets loads begin in order of arrival as
+ * Enforces `max`. It counts every entry in exactly one stage, lets loads begin in order of arrival as
  * they fit, and evicts for those that do not.
  *
- *     queued → opening → cached → leaving → closing
+ *     queued → opening → cached → draining → closing
  */
-export class Room<K, T> {
+export class Capacity<K, T> {
   readonly max: number;
-  /** Has every idle entry, and every held one that has not come up as a victim since it was last idle. */
+  /** The eviction order. It has every idle entry; a held one drops out when it is picked as a victim. */
   readonly ranking: Ranking<K, Entry<K, T>>;
-  readonly queued = new Place<K, T>(new List());
+  readonly queued = new Stage<Entry<K, T>>(new List());
   /** Queued with a known weight: refreshes that have found room, and loads that proved too heavy. These go first. */
-  readonly requeued = new Place<K, T>(new List());
-  readonly opening = new Place<K, T>(new List());
-  readonly cached = new Place<K, T>();
+  readonly requeued = new Stage<Entry<K, T>>(new List());
+  readonly opening = new Stage<Entry<K, T>>(new List());
+  readonly cached = new Stage<Entry<K, T>>();
   /** No longer cached, but still held. */
-  readonly leaving = new Place<K, T>(new List());
-  readonly closing = new Place<K, T>(new List());
+  readonly draining = new Stage<Entry<K, T>>(new List());
+  readonly closing = new Stage<Entry<K, T>>(new List());
   /** How many of the cached entries are idle. */
   idle = 0;
-  background: Background<K> | undefined = undefined;
+  background: BackgroundLoads<K> | undefined = undefined;
   #idleWeight = 0;
   #meanWeight = 1;
   #weighings = 0;
   readonly #load: (entry: Entry<K, T>) => void;
-  #balancing = false;
+  #admitting = false;
   #stopped = false;
 
   constructor(max: number, ranking: Ranking<K, Entry<K, T>>, load: (entry: Entry<K, T>) => void) {
@@ -62,11 +51,11 @@ export class Room<K, T> {
 
   /** How many values exist. */
   get size(): number {
-    return this.opening.count + this.cached.count + this.leaving.count + this.closing.count;
+    return this.opening.count + this.cached.count + this.draining.count + this.closing.count;
   }
 
   get held(): number {
-    return this.cached.count - this.idle + this.leaving.count;
+    return this.cached.count - this.idle + this.draining.count;
   }
 
   get weight(): number {
@@ -74,37 +63,37 @@ export class Room<K, T> {
   }
 
   get openWeight(): number {
-    return this.cached.weight + this.leaving.weight;
+    return this.cached.weight + this.draining.weight;
   }
 
   /** What no eviction can free. It is exactly 0 when nothing is held, whatever the rounding. */
   get #heldWeight(): number {
-    return this.leaving.weight + (this.idle === this.cached.count ? 0 : this.cached.weight - this.#idleWeight);
+    return this.draining.weight + (this.idle === this.cached.count ? 0 : this.cached.weight - this.#idleWeight);
   }
 
-  /** The room that is set aside for a load of unknown weight. */
-  get #guess(): number {
+  /** What is reserved for a load of unknown weight. */
+  get #estimatedWeight(): number {
     return Math.max(1, this.#meanWeight);
   }
 
   /** The entries that have no value yet. */
   pending(): Entry<K, T>[] {
-    return [this.requeued, this.queued, this.opening].flatMap((place) => place.members?.toArray() ?? []);
+    return [this.requeued, this.queued, this.opening].flatMap((stage) => stage.members?.toArray() ?? []);
   }
 
   /** The entries that have left the cache, and are not closed yet. */
-  departed(): Entry<K, T>[] {
-    return [this.leaving, this.closing].flatMap((place) => place.members?.toArray() ?? []);
+  removed(): Entry<K, T>[] {
+    return [this.draining, this.closing].flatMap((stage) => stage.members?.toArray() ?? []);
   }
 
-  move(entry: Entry<K, T>, to: Place<K, T> | undefined): void {
-    const from = entry.place;
+  move(entry: Entry<K, T>, to: Stage<Entry<K, T>> | undefined): void {
+    const from = entry.stage;
     if (from !== undefined) {
       // Starting again from zero keeps the rounding errors of fractional weights from adding up.
       from.weight = --from.count === 0 ? 0 : from.weight - entry.weight;
       from.members?.remove(entry.link as Link<Entry<K, T>>);
     }
-    entry.place = to;
+    entry.stage = to;
     entry.link = to?.members === undefined ? undefined : (entry.link ?? new Link(entry));
     if (to === undefined) return;
     to.count++;
@@ -126,8 +115,8 @@ export class Room<K, T> {
   }
 
   /** Begins the loads that fit, and evicts for the rest. Call it when there may be more room, or more demand. */
-  balance(): void {
-    if ((this.queued.count + this.requeued.count > 0 || this.background?.waiting) && !this.#balancing) this.#admit();
+  startLoads(): void {
+    if ((this.queued.count + this.requeued.count > 0 || this.background?.waiting) && !this.#admitting) this.#admit();
   }
 
   /** Whether a load of this weight could begin if every idle value were gone. */
@@ -135,17 +124,17 @@ export class Room<K, T> {
     return this.#heldWeight + this.opening.weight + weight <= this.max;
   }
 
-  /** Books the true weight of an entry that has just opened, and evicts for it. False if too much is held. */
+  /** Records the true weight of an entry that has just opened, and evicts for it. False if too much is held. */
   fit(entry: Entry<K, T>, weight: number): boolean {
     this.#meanWeight += (weight - this.#meanWeight) / Math.min(++this.#weighings, MEAN_OVER);
-    this.#book(entry, weight);
+    this.#setWeight(entry, weight);
     while (this.openWeight + weight > this.max) {
       if (this.#heldWeight + weight > this.max || this.evict() === undefined) return false;
     }
     return true;
   }
 
-  /** A held victim stays out of the ranking until it is idle, so each hold is passed over at most once. */
+  /** A held victim stays out of the ranking until it is idle, so that it is skipped only once. */
   evict(spared?: Entry<K, T>): Entry<K, T> | undefined {
     let victim: Entry<K, T> | undefined;
     while (this.idle > 0) {
@@ -162,43 +151,48 @@ export class Room<K, T> {
     this.#stopped = true;
   }
 
-  /** Loaders, hooks and listeners call back in. The loop reads everything afresh, so it does their turn too. */
+  /** Loaders, hooks and listeners call back in. The loop rereads all state, so a nested call can be skipped. */
   #admit(): void {
-    this.#balancing = true;
+    this.#admitting = true;
     while (!this.#stopped) {
       const next = this.requeued.members?.first ?? this.queued.members?.first;
-      if (!(next === undefined ? this.background?.step() : this.#serve(next))) break;
+      if (!(next === undefined ? this.background?.step() : this.#startOrEvict(next))) break;
     }
-    this.#balancing = false;
+    this.#admitting = false;
   }
 
   /** Begins a load, or evicts one value for it. False if it has to wait. */
-  #serve(next: Entry<K, T>): boolean {
-    const weight = this.#roomFor(next);
+  #startOrEvict(next: Entry<K, T>): boolean {
+    const weight = this.#weightToReserve(next);
     if (this.weight + weight <= this.max) {
-      this.#book(next, weight);
+      this.#setWeight(next, weight);
       this.move(next, this.opening);
       this.#load(next);
       return true;
     }
     if (this.#closingSuffices() || !this.couldFit(weight)) return false;
-    return this.background?.giveWay(next.key) || this.evict() !== undefined;
+    return this.background?.evictFor(next.key) || this.evict() !== undefined;
   }
 
-  /** A guess must not keep a light value waiting for holders, so one load at a time may try with the room of 1. */
-  #roomFor(next: Entry<K, T>): number {
-    if (next.place === this.requeued) return next.weight;
-    const guess = this.#guess;
-    return this.opening.count + this.closing.count > 0 || this.couldFit(guess) ? guess : 1;
+  /**
+   * The estimate may be too high, and must not keep a light value waiting for holders. So one load at a
+   * time may reserve 1.
+   */
+  #weightToReserve(next: Entry<K, T>): number {
+    if (next.stage === this.requeued) return next.weight;
+    const estimate = this.#estimatedWeight;
+    return this.opening.count + this.closing.count > 0 || this.couldFit(estimate) ? estimate : 1;
   }
 
+  /** Whether all queued loads will fit once the closing values have closed, so that no more need be evicted. */
   #closingSuffices(): boolean {
-    const wanted = this.requeued.weight + this.queued.count * this.#guess + this.opening.weight + this.openWeight;
+    const wanted =
+      this.requeued.weight + this.queued.count * this.#estimatedWeight + this.opening.weight + this.openWeight;
     return this.closing.count > 0 && wanted <= this.max;
   }
 
-  #book(entry: Entry<K, T>, weight: number): void {
-    if (entry.place !== undefined) entry.place.weight += weight - entry.weight;
+  #setWeight(entry: Entry<K, T>, weight: number): void {
+    if (entry.stage !== undefined) entry.stage.weight += weight - entry.weight;
     entry.weight = weight;
   }
 }

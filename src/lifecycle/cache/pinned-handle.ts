@@ -4,34 +4,37 @@ import type { SharedValue } from '../../core/strategies/shared-value.js';
 import { after, DONE, isThenable } from '../../core/support/async.js';
 import type { Handle } from '../../core/types.js';
 
-/** Stands for the handle of a pinned value. A real one is a third of the cost of a hit, so it is made on first need. */
-class Visit<T> implements UsableHandle<T> {
-  /** Until the pin is given back or traded. */
+/**
+ * The handle that `use` gives on a hit. A `SharedHandle` is a third of the cost of a hit, so one is
+ * made only when needed.
+ */
+class PinnedHandle<T> implements UsableHandle<T> {
+  /** Set until the value is unpinned, or the pin is exchanged for a handle. */
   private pinned: SharedValue<T, string> | undefined;
-  private made: Handle<T> | undefined = undefined;
+  private handle: Handle<T> | undefined = undefined;
 
   constructor(pinned: SharedValue<T, string>) {
     this.pinned = pinned;
   }
 
   get value(): T {
-    return this.real().value;
+    return this.toHandle().value;
   }
 
   get signal(): AbortSignal {
-    return this.real().signal;
+    return this.toHandle().signal;
   }
 
   release(): Promise<void> {
     const { pinned } = this;
-    if (pinned === undefined || pinned.retiredFor !== undefined) return this.real().release();
+    if (pinned === undefined || pinned.retiredFor !== undefined) return this.toHandle().release();
     this.pinned = undefined;
     pinned.unpin();
     return DONE;
   }
 
   discard(cause?: unknown): Promise<void> {
-    return this.real().discard(cause);
+    return this.toHandle().discard(cause);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -41,20 +44,20 @@ class Visit<T> implements UsableHandle<T> {
   /** A value with a lease is never pinned. */
   lostLease(): undefined {}
 
-  private real(): Handle<T> {
-    this.made ??= this.pinned?.pinToHandle() ?? new EndedHandle();
+  private toHandle(): Handle<T> {
+    this.handle ??= this.pinned?.pinToHandle() ?? new EndedHandle();
     this.pinned = undefined;
-    return this.made;
+    return this.handle;
   }
 }
 
-/** `borrow` for a value that is pinned instead of lent. */
-export function visit<T, R>(
+/** `useHandle` for a value that is pinned instead of lent. */
+export function usePinned<T, R>(
   pinned: SharedValue<T, string>,
   value: T,
   work: (value: T, handle: Handle<T>) => R | PromiseLike<R>,
 ): Promise<R> {
-  const handle = new Visit(pinned);
+  const handle = new PinnedHandle(pinned);
   try {
     const started = work(value, handle);
     if (isThenable(started)) return finishUseLater(handle, started);

@@ -5,7 +5,7 @@ import { Wrapper, WrapperHandle } from '../../core/strategies/wrapper.js';
 import type { AcquireOptions } from '../../core/types.js';
 
 /** One key of a cache, as a resource. Closing it ends its own waits and holds; the value stays the cache's. */
-export class View<T> extends Wrapper<T> {
+export class KeyResource<T> extends Wrapper<T> {
   readonly #key: Pick<InnerResource<T>, 'acquire'>;
 
   constructor(context: Context, acquire: InnerResource<T>['acquire']) {
