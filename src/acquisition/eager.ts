@@ -2,25 +2,25 @@ import { Context } from '../core/context.js';
 import { isPermanent, type LeaseholdError } from '../core/errors.js';
 import { adopt } from '../core/recipes/adopt.js';
 import { type SharedOptions, sharedRules } from '../core/strategies/shared-options.js';
-import type { RetireReason } from '../core/strategies/shared-value.js';
 import type { InnerResource } from '../core/strategies/strategy.js';
 import { ReopenPacer } from '../core/time/reopen-pacer.js';
 import type { AcquireOptions, Source } from '../core/types.js';
-import type { Shared } from './lazy.js';
-import { Slot } from './slot.js';
+import type { EntryRetireReason } from './entry.js';
+import { SharedResource } from './shared-resource.js';
+import type { Shared } from './types.js';
 
-export class EagerSlot<T> extends Slot<T> {
+export class EagerResource<T> extends SharedResource<T> {
   readonly #pacer: ReopenPacer;
   #openedAt = -Infinity;
 
   constructor(context: Context, source: InnerResource<T>, options: SharedOptions) {
     super(context, source, options);
-    this.#pacer = new ReopenPacer(context, () => this.fill());
-    this.occupy();
-    this.fill();
+    this.#pacer = new ReopenPacer(context, () => this.openCurrent());
+    this.ensureCurrent();
+    this.openCurrent();
   }
 
-  override get failure(): unknown {
+  override get lastFailure(): unknown {
     return this.#pacer.failure;
   }
 
@@ -29,29 +29,28 @@ export class EagerSlot<T> extends Slot<T> {
     await handle.release();
   }
 
-  override opened(): void {
-    super.opened();
+  override onOpened(): void {
     this.#openedAt = this.context.clock.now();
     this.#pacer.opened();
   }
 
-  override outlasts(error: unknown): boolean {
+  override retriesAfter(error: unknown): boolean {
     return !this.closed && !isPermanent(error);
   }
 
-  override vacated(reason: RetireReason | 'idle', cause: unknown): void {
-    super.vacated(reason, cause);
+  override onRetired(reason: EntryRetireReason, cause: unknown): void {
+    super.onRetired(reason, cause);
     if (this.closed) return;
-    this.occupy();
+    this.ensureCurrent();
     if (reason === 'open-failed') this.#pacer.openFailed(cause);
     else {
       if (reason !== 'discarded') this.#pacer.valueDied(this.#openedAt, 1);
-      this.fill();
+      this.openCurrent();
     }
   }
 
-  protected override fill(): void {
-    if (this.#pacer.mayOpen((this.current?.waiting ?? 0) > 0)) super.fill();
+  protected override openCurrent(): void {
+    if (this.#pacer.mayOpen((this.current?.waiting ?? 0) > 0)) super.openCurrent();
   }
 
   protected override stop(reason: LeaseholdError): void {
@@ -60,8 +59,11 @@ export class EagerSlot<T> extends Slot<T> {
   }
 }
 
-/** Opens one shared value now, and again in the background whenever it is lost. Callers wait through passing failures. */
+/**
+ * Opens one shared value now, and again in the background whenever it is lost. Callers wait through
+ * transient failures.
+ */
 export function eager<T>(source: Source<T>, options: SharedOptions = {}): Shared<T> {
   const context = new Context('eager', options, sharedRules);
-  return new EagerSlot(context, adopt(source, context), options);
+  return new EagerResource(context, adopt(source, context), options);
 }

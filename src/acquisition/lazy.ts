@@ -5,8 +5,9 @@ import { type SharedOptions, sharedRules } from '../core/strategies/shared-optio
 import type { InnerResource } from '../core/strategies/strategy.js';
 import { is, type Rules } from '../core/support/options.js';
 import { Alarm } from '../core/time/clock.js';
-import type { AcquireOptions, Resource, Source } from '../core/types.js';
-import { Slot, type SlotStats } from './slot.js';
+import type { Source } from '../core/types.js';
+import { SharedResource } from './shared-resource.js';
+import type { Shared } from './types.js';
 
 /** Options of `lazy`. */
 export interface LazyOptions extends SharedOptions {
@@ -14,16 +15,9 @@ export interface LazyOptions extends SharedOptions {
   idleTimeoutMs?: number | undefined;
 }
 
-/** One value, shared by all its holders. */
-export interface Shared<T> extends Resource<T> {
-  /** For `eager`, waits until the value is open. For `lazy`, only until the wrapped resource is ready. */
-  ready(options?: AcquireOptions): Promise<void>;
-  stats(): SlotStats;
-}
-
 const rules: Rules<LazyOptions> = { idleTimeoutMs: is.duration, ...sharedRules };
 
-export class LazySlot<T> extends Slot<T> {
+export class LazyResource<T> extends SharedResource<T> {
   readonly #idleTimeoutMs: number;
   readonly #alarm: Alarm;
   #closeAt = Infinity;
@@ -34,7 +28,7 @@ export class LazySlot<T> extends Slot<T> {
     this.#alarm = new Alarm(context.clock, () => this.#closeIfIdle());
   }
 
-  override idle(): void {
+  override onIdle(): void {
     if (this.#idleTimeoutMs === Infinity) return;
     this.#closeAt = this.context.clock.now() + this.#idleTimeoutMs;
     this.#alarm.by(this.#closeAt);
@@ -55,5 +49,5 @@ export class LazySlot<T> extends Slot<T> {
 /** Opens one shared value on first use. A failure is not remembered; a broken or discarded value is replaced. */
 export function lazy<T>(source: Source<T>, options: LazyOptions = {}): Shared<T> {
   const context = new Context('lazy', options, rules);
-  return new LazySlot(context, adopt(source, context), options);
+  return new LazyResource(context, adopt(source, context), options);
 }

@@ -15,7 +15,13 @@ describe.each([lazy, eager])('%o', (strategy) => {
     const { shared, world } = setUp(strategy);
     const handles = await Promise.all(Array.from({ length: 5 }, () => shared.acquire()));
     expect([new Set(handles.map((handle) => handle.value)).size, world.signals.length]).toEqual([1, 1]);
-    expect(shared.stats()).toEqual({ state: 'open', held: true, waiting: 0, opened: 1 });
+    expect(shared.stats()).toEqual({
+      state: 'open',
+      held: true,
+      waiting: 0,
+      opened: 1,
+      totals: { acquired: 5, released: 0, timedOut: 0, opened: 1, openFailed: 0, closed: 0 },
+    });
   });
 
   test('takes a broken value from all holders before closing it, and opens the next after that', async () => {

@@ -1,28 +1,33 @@
-import { type CommonOptions, Context, commonRules, Failure } from '../core/context.js';
-import type { BaseHandle, RevocationListener } from '../core/handles/base-handle.js';
-import { adopt } from '../core/recipes/adopt.js';
-import { checkArgument, is, type Rules } from '../core/support/options.js';
-import type { AcquireOptions, Handle, Source } from '../core/types.js';
-import { type AbortListener, listen, unlisten } from '../core/waiting/abort.js';
-import { acquireRules } from '../core/waiting/acquire-context.js';
+import { type CommonOptions, Context, commonRules, Failure } from '../../core/context.js';
+import type { BaseHandle, RevocationListener } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import { checkArgument, is, type Rules } from '../../core/support/options.js';
+import type { AcquireOptions, Handle, Source } from '../../core/types.js';
+import { Abortable, type AbortListener, listen, unlisten } from '../../core/waiting/abort.js';
+import { acquireRules } from '../../core/waiting/acquire-context.js';
+import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 
 /** Options of `stream`. Here `signal` ends the iteration too, not only the wait for the value. */
 export interface StreamOptions extends AcquireOptions, CommonOptions {}
 
-type Chunks<C> = AsyncIterable<C> | Iterable<C>;
+/** What the function passed to `stream` gives. */
+export type StreamChunks<C> = AsyncIterable<C> | Iterable<C>;
 
 const rules: Rules<StreamOptions> = { ...acquireRules, ...commonRules };
-const CLEAN_UP = "the producer's clean-up";
+const CLEANUP_HOOK = "the producer's clean-up";
 
-/** One iteration's hold on the value. It ends on abort even while the consumer is asleep, or the producer hangs. */
-class Flow<T> implements AbortListener, RevocationListener {
+/**
+ * One iteration's hold on the value. An abort ends it even if the consumer never asks for the next
+ * chunk, or the producer hangs.
+ */
+class Iteration<T> implements AbortListener, RevocationListener {
   readonly usesValue = true;
   iterator: AsyncIterator<unknown> | Iterator<unknown> | undefined;
   readonly #context: Context;
   readonly #handle: BaseHandle<T>;
   readonly #signal: AbortSignal | undefined;
-  #stopped: { reason: unknown } | undefined;
-  #interrupt: ((reason: unknown) => void) | undefined;
+  readonly #cancellation = new Abortable();
+  #producing = false;
   #ending: Promise<void> | undefined;
 
   constructor(context: Context, handle: BaseHandle<T>, signal: AbortSignal | undefined) {
@@ -35,33 +40,31 @@ class Flow<T> implements AbortListener, RevocationListener {
   }
 
   /** Runs one step of the producer. Each is a use of the value, and so renews a lease. */
-  async step<V>(produce: (value: T) => V | PromiseLike<V>): Promise<V> {
-    if (this.#stopped !== undefined) throw this.#stopped.reason;
+  async step<V>(produce: (value: T) => Promise<V>): Promise<V> {
+    const cancellation = this.#cancellation;
+    if (cancellation.aborted) throw cancellation.reason;
     const { value } = this.#handle;
+    this.#producing = true;
     try {
-      return await new Promise<V>((resolve, reject) => {
-        this.#interrupt = reject;
-        Promise.resolve(produce(value)).then(resolve, reject);
-      });
+      return await waitOrAbort(produce(value), { cancellation });
     } finally {
-      this.#interrupt = undefined;
+      this.#producing = false;
     }
   }
 
-  /** Chunks that arrive after the end are only cleaned up. */
-  begin<C>(chunks: Chunks<C>): AsyncIterator<C> | Iterator<C> {
+  /** If the iteration has ended while `chunks` was being made, its iterator is closed at once. */
+  begin<C>(chunks: StreamChunks<C>): AsyncIterator<C> | Iterator<C> {
     const iterator =
       Symbol.asyncIterator in Object(chunks)
         ? (chunks as AsyncIterable<C>)[Symbol.asyncIterator]()
         : (chunks as Iterable<C>)[Symbol.iterator]();
     this.iterator = iterator;
-    if (this.#ending !== undefined) void this.#context.run(CLEAN_UP, () => iterator.return?.());
+    if (this.#ending !== undefined) void this.#context.run(CLEANUP_HOOK, () => iterator.return?.());
     return iterator;
   }
 
   abort(reason: unknown): void {
-    this.#stopped ??= { reason };
-    this.#interrupt?.(reason);
+    this.#cancellation.abort(reason);
     void this.end();
   }
 
@@ -78,14 +81,14 @@ class Flow<T> implements AbortListener, RevocationListener {
 
   async #end(): Promise<void> {
     unlisten(this.#signal, this);
-    const busy = this.#interrupt !== undefined || this.#handle.revokedBy !== undefined;
+    const busy = this.#producing || this.#handle.revokedBy !== undefined;
     const cleanUp = (): unknown => this.iterator?.return?.();
     // A producer that is still at work, or failed to clean up, leaves the value in an unknown state.
     if (busy) {
-      void this.#context.run(CLEAN_UP, cleanUp);
-      return this.#handle.discard(this.#stopped?.reason);
+      void this.#context.run(CLEANUP_HOOK, cleanUp);
+      return this.#handle.discard(this.#cancellation.reason);
     }
-    const cleaned = await this.#context.runAwaited(CLEAN_UP, cleanUp);
+    const cleaned = await this.#context.runAwaited(CLEANUP_HOOK, cleanUp);
     return cleaned instanceof Failure ? this.#handle.discard(cleaned.cause) : this.#handle.release();
   }
 }
@@ -96,7 +99,7 @@ class Flow<T> implements AbortListener, RevocationListener {
  */
 export function stream<T, C>(
   source: Source<T>,
-  chunks: (value: T, handle: Handle<T>) => Chunks<C> | PromiseLike<Chunks<C>>,
+  chunks: (value: T, handle: Handle<T>) => StreamChunks<C> | PromiseLike<StreamChunks<C>>,
   options: StreamOptions = {},
 ): AsyncIterable<Awaited<C>> {
   const context = new Context('stream', options, rules);
@@ -106,18 +109,18 @@ export function stream<T, C>(
   return {
     async *[Symbol.asyncIterator](): AsyncGenerator<Awaited<C>, void> {
       const handle = await inner.acquire({ signal, timeoutMs });
-      const flow = new Flow(context, handle, signal);
+      const iteration = new Iteration(context, handle, signal);
       try {
-        const iterator = await flow.step(async (value) => flow.begin(await chunks(value, handle)));
+        const iterator = await iteration.step(async (value) => iteration.begin(await chunks(value, handle)));
         // A chunk that is a promise may still be using the value, so it is awaited within the step.
         const next = async (): Promise<IteratorResult<Awaited<C>>> => {
           const item = await iterator.next();
           return item.done ? item : { value: await item.value };
         };
-        for (let item = await flow.step(next); !item.done; item = await flow.step(next)) yield item.value;
-        flow.iterator = undefined;
+        for (let item = await iteration.step(next); !item.done; item = await iteration.step(next)) yield item.value;
+        iteration.iterator = undefined;
       } finally {
-        await flow.end();
+        await iteration.end();
       }
     },
   };

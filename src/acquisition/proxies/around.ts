@@ -1,10 +1,10 @@
-import { type CommonOptions, Context, commonRules, Failure } from '../core/context.js';
-import { adopt } from '../core/recipes/adopt.js';
-import { PROXY_TARGET } from '../core/strategies/layers.js';
-import { is, type Rules } from '../core/support/options.js';
-import type { AcquireOptions, Source } from '../core/types.js';
-import { acquireRules } from '../core/waiting/acquire-context.js';
-import { invoke, type MethodName, type Overloads } from './methods.js';
+import { type CommonOptions, Context, commonRules, Failure } from '../../core/context.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import { PROXY_TARGET } from '../../core/strategies/layers.js';
+import { is, type Rules } from '../../core/support/options.js';
+import type { AcquireOptions, Source } from '../../core/types.js';
+import { acquireRules } from '../../core/waiting/acquire-context.js';
+import { invoke, type MethodName, type MethodOverloads } from './methods.js';
 
 /** One call through the proxy. */
 export interface MethodCall<T> {
@@ -23,17 +23,25 @@ export interface AroundOptions<T> extends AcquireOptions, CommonOptions {
   after?: ((value: T, call: MethodCall<T> & CallOutcome) => unknown) | undefined;
 }
 
-type Promising<Signatures> = Signatures extends [[infer Args extends unknown[], infer Result], ...infer Rest]
-  ? ([Result] extends [Promise<unknown>] ? unknown : (...args: Args) => Promise<Awaited<Result>>) & Promising<Rest>
+/** An intersection of those overloads that give no promise, each changed to give one. */
+export type PromisedOverloads<Signatures> = Signatures extends [
+  [infer Args extends unknown[], infer Result],
+  ...infer Rest,
+]
+  ? ([Result] extends [Promise<unknown>] ? unknown : (...args: Args) => Promise<Awaited<Result>>) &
+      PromisedOverloads<Rest>
   : unknown;
 
-/** Overloads that already give a promise stay as they are, so that they keep their type parameters. */
-type Remote<F> = Promising<Overloads<F>> &
-  (Extract<Overloads<F>[number][1], Promise<unknown>> extends never ? unknown : F);
+/**
+ * A method as `around` offers it. Overloads that already give a promise stay as they are, to keep
+ * their type parameters.
+ */
+export type AroundMethod<F> = PromisedOverloads<MethodOverloads<F>> &
+  (Extract<MethodOverloads<F>[number][1], Promise<unknown>> extends never ? unknown : F);
 
 /** The methods of `T`, each giving a promise. Disposing of it closes the resource. */
 export type Around<T> = {
-  readonly [Name in Exclude<MethodName<T>, 'then' | 'toJSON' | 'headers' | 'setHeader'>]: Remote<T[Name]>;
+  readonly [Name in Exclude<MethodName<T>, 'then' | 'toJSON' | 'headers' | 'setHeader'>]: AroundMethod<T[Name]>;
 } & AsyncDisposable;
 
 const rules: Rules<AroundOptions<unknown>> = {
@@ -68,7 +76,7 @@ export function around<T>(source: Source<T>, options: AroundOptions<T> = {}): Ar
   const { before, after, signal, timeoutMs, closeTimeoutMs } = options;
   const bounds = signal === undefined && timeoutMs === undefined ? undefined : { signal, timeoutMs };
 
-  /** Whatever a hook that hangs has set up, or `after` has failed to undo, may still be in place: the value is discarded. */
+  /** A hook that times out, or an `after` that throws, leaves the value in an unknown state, so it is discarded. */
   const run = (call: MethodCall<T>): Promise<unknown> =>
     inner.use(async (value, handle) => {
       const prepared = before && (await context.runAwaited('before', () => outcomeOf(() => before(value, call))));
@@ -80,12 +88,12 @@ export function around<T>(source: Source<T>, options: AroundOptions<T> = {}): Ar
       return unwrap(outcome.ok && finished instanceof Failure ? finished : outcome);
     }, bounds);
 
-  const front = Object.defineProperties({} as Around<T>, {
+  const base = Object.defineProperties({} as Around<T>, {
     [PROXY_TARGET]: { value: inner },
     [Symbol.asyncDispose]: { value: () => inner.close({ timeoutMs: closeTimeoutMs }) },
   });
   const methods = new Map<string, (...args: unknown[]) => Promise<unknown>>();
-  return new Proxy(Object.freeze(front) as Around<T>, {
+  return new Proxy(Object.freeze(base) as Around<T>, {
     get(target, name) {
       if (typeof name === 'symbol' || isProbe(name)) return Reflect.get(target, name);
       if (!methods.has(name)) methods.set(name, (...args) => run({ method: name as MethodName<T>, args }));

@@ -1,12 +1,13 @@
-import { invalid } from '../core/support/options.js';
-
-type AnyFunction = (...args: never) => unknown;
+import { invalid } from '../../core/support/options.js';
 
 /** The names of a type's methods. */
-export type MethodName<T> = { [Name in keyof T]-?: T[Name] extends AnyFunction ? Name : never }[keyof T] & string;
+export type MethodName<T> = {
+  [Name in keyof T]-?: T[Name] extends (...args: never) => unknown ? Name : never;
+}[keyof T] &
+  string;
 
 /** The last eight overloads of a function, in order, as `[arguments, result]`. Plain inference sees only the last. */
-export type Overloads<F> = F extends {
+export type MethodOverloads<F> = F extends {
   (...args: infer A1): infer R1;
   (...args: infer A2): infer R2;
   (...args: infer A3): infer R3;

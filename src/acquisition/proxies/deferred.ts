@@ -1,4 +1,4 @@
-import { LeaseholdError } from '../core/errors.js';
+import { LeaseholdError } from '../../core/errors.js';
 import {
   checkArgument,
   checkOptions,
@@ -7,18 +7,29 @@ import {
   orInfinity,
   type Rules,
   wholeNumber,
-} from '../core/support/options.js';
-import { invoke, type MethodName, type Overloads } from './methods.js';
+} from '../../core/support/options.js';
+import { invoke, type MethodName, type MethodOverloads } from './methods.js';
 
-/** A parameter that depends on a type parameter can collapse to `never` once that is erased. */
-type Restored<Args> = { [Index in keyof Args]: [NonNullable<Args[Index]>] extends [never] ? unknown : Args[Index] };
-type ArgumentsOf<F> = Extract<Restored<Overloads<F>[number][0]>, readonly unknown[]>;
-type ResultOf<Signatures, Args> = Signatures extends [[infer Accepted, infer Result], ...infer Rest]
-  ? Args extends Restored<Accepted>
+/**
+ * Arguments with `unknown` in place of `never`, to which a parameter can collapse when its type
+ * parameter is erased.
+ */
+export type RestoredArguments<Args> = {
+  [Index in keyof Args]: [NonNullable<Args[Index]>] extends [never] ? unknown : Args[Index];
+};
+
+/** The arguments that any overload of a method accepts. */
+export type MethodArguments<F> = Extract<RestoredArguments<MethodOverloads<F>[number][0]>, readonly unknown[]>;
+
+/** The awaited result of the first overload that accepts `Args`. */
+export type OverloadResult<Signatures, Args> = Signatures extends [[infer Accepted, infer Result], ...infer Rest]
+  ? Args extends RestoredArguments<Accepted>
     ? Awaited<Result>
-    : ResultOf<Rest, Args>
+    : OverloadResult<Rest, Args>
   : never;
-type Full<Results extends unknown[], Limit> = number extends Limit
+
+/** Whether a `Deferred` has as many calls as its limit allows. */
+export type DeferredIsFull<Results extends unknown[], Limit> = number extends Limit
   ? false
   : Results['length'] extends Limit
     ? true
@@ -27,11 +38,11 @@ type Full<Results extends unknown[], Limit> = number extends Limit
 /** Calls to the methods of `T`, recorded for later. Adding to a chain gives a new one. */
 export interface Deferred<T, Limit extends number = number, Results extends unknown[] = []> {
   /** Records a call. */
-  call<Name extends MethodName<T>, Args extends ArgumentsOf<T[Name]>>(
-    this: Full<Results, Limit> extends true ? `this chain is limited to ${Limit} calls` : unknown,
+  call<Name extends MethodName<T>, Args extends MethodArguments<T[Name]>>(
+    this: DeferredIsFull<Results, Limit> extends true ? `this chain is limited to ${Limit} calls` : unknown,
     method: Name,
     ...args: Args
-  ): Deferred<T, Limit, [...Results, ResultOf<Overloads<T[Name]>, Args>]>;
+  ): Deferred<T, Limit, [...Results, OverloadResult<MethodOverloads<T[Name]>, Args>]>;
   /** Stops the chain with `EXPECTATION_FAILED` unless the last call's result passes. */
   expect(
     this: Results extends [] ? 'expect comes after a call' : unknown,
@@ -49,10 +60,13 @@ export interface DeferredOptions<Limit extends number = number> {
   limit?: Limit | undefined;
 }
 
-/** TypeScript infers no type argument once `T` is given, so each small limit has an overload of its own. */
-type Limited<Count extends unknown[] = [], Found = unknown> = Count['length'] extends 33
+/** An overload of `deferred` for each limit up to 32, because TypeScript infers no type argument once `T` is given. */
+export type DeferredWithLimit<Count extends unknown[] = [], Found = unknown> = Count['length'] extends 33
   ? Found
-  : Limited<[...Count, 0], Found & (<T>(options: { limit: Count['length'] }) => Deferred<T, Count['length']>)>;
+  : DeferredWithLimit<
+      [...Count, 0],
+      Found & (<T>(options: { limit: Count['length'] }) => Deferred<T, Count['length']>)
+    >;
 
 interface Call {
   readonly method: string;
@@ -127,4 +141,4 @@ const rules: Rules<DeferredOptions> = { limit: orInfinity(wholeNumber(0)) };
 export const deferred = ((options?: DeferredOptions): unknown => {
   checkOptions('deferred', options, rules);
   return new Recording(options?.limit ?? Infinity, []);
-}) as Limited & (<T, Limit extends number = number>(options?: DeferredOptions<Limit>) => Deferred<T, Limit>);
+}) as DeferredWithLimit & (<T, Limit extends number = number>(options?: DeferredOptions<Limit>) => Deferred<T, Limit>);

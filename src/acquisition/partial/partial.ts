@@ -1,14 +1,15 @@
-import { Context } from '../core/context.js';
-import type { BaseHandle } from '../core/handles/base-handle.js';
-import type { OpenContext } from '../core/recipes/opener.js';
-import { Component } from '../core/strategies/component.js';
-import { PROXY_TARGET } from '../core/strategies/layers.js';
-import { type SharedOptions, sharedRules } from '../core/strategies/shared-options.js';
-import { type InnerResource, StatelessResource } from '../core/strategies/strategy.js';
-import { checkArgument, checkOptions, invalid, is, oneOf, type Rules } from '../core/support/options.js';
-import type { AcquireOptions, CloseOptions, Resource, Source } from '../core/types.js';
-import type { Slot, SlotStats } from './slot.js';
-import { buildStep, type Values } from './step.js';
+import { Context } from '../../core/context.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import type { OpenContext } from '../../core/recipes/opener.js';
+import { Component } from '../../core/strategies/component.js';
+import { PROXY_TARGET } from '../../core/strategies/layers.js';
+import { type SharedOptions, sharedRules } from '../../core/strategies/shared-options.js';
+import { type InnerResource, StatelessResource } from '../../core/strategies/strategy.js';
+import { checkArgument, checkOptions, invalid, is, oneOf, type Rules } from '../../core/support/options.js';
+import type { AcquireOptions, CloseOptions, Resource, Source } from '../../core/types.js';
+import type { SharedResource } from '../shared-resource.js';
+import type { SharedStats } from '../types.js';
+import { buildStep, type Values } from './steps.js';
 
 /** Options of one step. */
 export interface StepOptions {
@@ -19,12 +20,14 @@ export interface StepOptions {
 /** How far one step has come. */
 export interface StepProgress<Name = string> {
   name: Name;
-  state: SlotStats['state'];
+  state: SharedStats['state'];
 }
 
 /** What a step's function gives: a resource's value, or the plain value itself. */
-type StepValue<Made> = Made extends Source<infer T> ? T : Made;
-type Flat<T> = { readonly [Key in keyof T]: T[Key] } & {};
+export type StepValue<Made> = Made extends Source<infer T> ? T : Made;
+
+/** The values of several steps, by name, as one read-only object. */
+export type StepValues<T> = { readonly [Key in keyof T]: T[Key] } & {};
 
 /** What a `partial` and each of its `upTo` resources share. */
 export interface Stepped<Name> {
@@ -42,8 +45,8 @@ export interface PartialSteps<All = object, UpTo = object> extends Stepped<keyof
     make: (values: All, context: OpenContext) => Made,
     options?: StepOptions,
   ): PartialSteps<
-    Flat<All & Record<Name, StepValue<Awaited<Made>>>>,
-    UpTo & Record<Name, Flat<All & Record<Name, StepValue<Awaited<Made>>>>>
+    StepValues<All & Record<Name, StepValue<Awaited<Made>>>>,
+    UpTo & Record<Name, StepValues<All & Record<Name, StepValue<Awaited<Made>>>>>
   >;
   /** The values of this step and those before it. Closing the result closes all steps. */
   upTo<Name extends keyof UpTo>(name: Name): Resource<UpTo[Name]> & Stepped<keyof UpTo>;
@@ -53,15 +56,16 @@ export interface PartialSteps<All = object, UpTo = object> extends Stepped<keyof
 
 const stepRules: Rules<StepOptions> = { eager: is.boolean };
 
-class Steps extends Component {
+/** The steps in order. Each is a `lazy` or `eager` that depends on the one before. */
+class PartialResource extends Component {
   readonly #options: SharedOptions;
-  readonly #slots: Slot<Values>[];
+  readonly #steps: SharedResource<Values>[];
   readonly #names: string[] = [];
 
   constructor(options: SharedOptions) {
-    const slots: Slot<Values>[] = [];
-    super(new Context('partial', options, sharedRules), slots);
-    this.#slots = slots;
+    const steps: SharedResource<Values>[] = [];
+    super(new Context('partial', options, sharedRules), steps);
+    this.#steps = steps;
     this.#options = options;
   }
 
@@ -73,69 +77,75 @@ class Steps extends Component {
     checkArgument(label, `the function of step ${JSON.stringify(name)}`, make, is.function);
     checkOptions(label, options, stepRules);
     const context = new Context(`${label} step`, { ...this.#options, name }, sharedRules);
-    const step = { name, make, eager: options?.eager ?? false };
-    this.#slots.push(buildStep(context, this.#options, this.#slots.at(-1), step));
+    const definition = { name, make, eager: options?.eager ?? false };
+    this.#steps.push(buildStep(context, this.#options, this.#steps.at(-1), definition));
     this.#names.push(name);
     return this;
   }
 
-  upTo(name: string): UpTo {
+  upTo(name: string): StepResource {
     checkArgument(this.context.label, 'the step', name, oneOf(...this.#names));
-    return new UpTo(this, this.#slots[this.#names.indexOf(name)] as Slot<Values>);
+    return new StepResource(this, this.#steps[this.#names.indexOf(name)] as SharedResource<Values>);
   }
 
   progress(): StepProgress[] {
-    return this.#slots.map((slot, index) => ({ name: this.#names[index] as string, state: slot.stats().state }));
+    return this.#steps.map((step, index) => ({ name: this.#names[index] as string, state: step.stats().state }));
   }
 
   protected get drained(): boolean {
     return true;
   }
 
-  /** All steps refuse callers from now. The deadline reaches each in its turn, as the sources are closed. */
+  /**
+   * All steps refuse callers at once. `Component` then passes the deadline to each, as it closes its
+   * sources in turn.
+   */
   protected stop(): void {
-    for (const slot of this.#slots.toReversed()) void slot.close({ timeoutMs: Infinity });
+    for (const step of this.#steps.toReversed()) void step.close({ timeoutMs: Infinity });
   }
 
   protected force(): void {}
 }
 
-class UpTo extends StatelessResource<Values> {
-  readonly #steps: Steps;
-  readonly #slot: Slot<Values>;
+/** What `upTo` gives: it acquires from one step, but stands for the whole `partial` in all else. */
+class StepResource extends StatelessResource<Values> {
+  readonly #partial: PartialResource;
+  readonly #step: SharedResource<Values>;
 
-  constructor(steps: Steps, slot: Slot<Values>) {
+  constructor(partial: PartialResource, step: SharedResource<Values>) {
     super();
-    this.#steps = steps;
-    this.#slot = slot;
+    this.#partial = partial;
+    this.#step = step;
   }
 
-  get [PROXY_TARGET](): Steps {
-    return this.#steps;
+  get [PROXY_TARGET](): PartialResource {
+    return this.#partial;
   }
 
   override get sources(): readonly InnerResource<unknown>[] {
-    return [this.#slot];
+    return [this.#step];
   }
 
   acquire(options?: AcquireOptions): Promise<BaseHandle<Values>> {
-    return this.#slot.acquire(options);
+    return this.#step.acquire(options);
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    return this.#steps.ready(options);
+    return this.#partial.ready(options);
   }
 
   override close(options?: CloseOptions): Promise<void> {
-    return this.#steps.close(options);
+    return this.#partial.close(options);
   }
 
   progress(): StepProgress[] {
-    return this.#steps.progress();
+    return this.#partial.progress();
   }
 }
 
 /** Starts a thing that is acquired in named steps, each shared by all holders and opened only when someone needs it. */
 export function partial(options: SharedOptions = {}): PartialSteps {
-  return new Steps(options) as unknown as PartialSteps;
+  // One object serves the whole chain: only its type grows with each step.
+  const steps: Stepped<string> = new PartialResource(options);
+  return steps as PartialSteps;
 }

@@ -1,0 +1,41 @@
+import { type CommonOptions, Context } from '../../core/context.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
+import { adopt } from '../../core/recipes/adopt.js';
+import { Unowned } from '../../core/recipes/unowned.js';
+import { SharedHandle } from '../../core/strategies/shared-handle.js';
+import type { AcquireOptions, Resource, Source } from '../../core/types.js';
+import { DependentResource } from '../dependent.js';
+
+/** A resource whose values each hold a handle on a gate. */
+export interface Gated<T> extends Resource<T> {
+  /** Waits until the gate and the wrapped resource are ready. */
+  ready(options?: AcquireOptions): Promise<void>;
+}
+
+/**
+ * Whether the gate is a lock that must not be lent again, because work that ran under it has not ended.
+ * Discarding a shared gate would not keep its other holders out, so that is only released.
+ */
+function hasLateWork(gate: BaseHandle<unknown>): boolean {
+  for (let layer: BaseHandle<unknown> | undefined = gate; layer !== undefined; layer = layer.inner) {
+    if (layer instanceof SharedHandle) return false;
+  }
+  return gate.locks().some((lock) => lock.hasLateWork);
+}
+
+/**
+ * Holds a handle on `gate` for as long as each value lives; losing the gate takes the value away.
+ * The gate is only borrowed, so that several strategies can share one: close it yourself, after them.
+ */
+export function gated<T>(source: Source<T>, gate: Source<unknown>, options?: CommonOptions): Gated<T> {
+  const context = new Context('gated', options);
+  const inner = adopt(source, context);
+  return new DependentResource<T, unknown>(
+    context,
+    [new Unowned(adopt(gate, context)), inner],
+    async (held, request) => ({
+      inner: await inner.acquire(request),
+      discardsBase: () => hasLateWork(held),
+    }),
+  );
+}
