@@ -17,8 +17,8 @@ export interface InnerResource<T> extends Resource<T> {
 
 /** A strategy that puts its own handle around each one that it gets. */
 export interface HandleWrapper<T> {
-  /** `now` is the time of the loan, by the queue's clock. Must not throw. */
-  wrap(inner: BaseHandle<T>, now: number): BaseHandle<T>;
+  /** `now` is the time of the loan and `askedAt` that of the call, by the queue's clock. Must not throw. */
+  wrap(inner: BaseHandle<T>, now: number, askedAt: number): BaseHandle<T>;
 }
 
 /** A queue in which a wrapper's callers wait directly, and are given the wrapper's handles. */

@@ -36,15 +36,21 @@ export function isBackground(options: AcquireOptions | undefined): boolean {
   return options instanceof AcquireContext && options.background;
 }
 
-/** A caller's `signal` and `timeoutMs` as bounds for `waitOrAbort`. `what` names the method in the timeout's message. */
+/**
+ * A caller's `signal` and `timeoutMs` as bounds for `waitOrAbort`. `what` names the method in the timeout's message,
+ * or makes the whole error.
+ */
 export function callerBounds(
   context: Context,
-  what: string,
+  what: string | ((timeoutMs: number) => unknown),
   options: AcquireOptions | undefined,
   defaultTimeoutMs: number,
 ): WaitBounds {
   const ms = options?.timeoutMs ?? defaultTimeoutMs;
-  const error = (): unknown => timeoutError(`${context.label}: ${what} did not finish within ${ms} ms.`);
+  const error = (): unknown =>
+    typeof what === 'string'
+      ? timeoutError(`${context.label}: ${what} did not finish within ${ms} ms.`)
+      : what(options instanceof AcquireContext ? (options.originalTimeoutMs ?? ms) : ms);
   const deadlines = isBackground(options) ? context.background : context.foreground;
   return { cancellation: cancellationOf(options), timeout: { deadlines, ms, error } };
 }

@@ -201,7 +201,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     const handle = new PoolHandle(entry);
     this.#entries.addHeld(entry, handle, now);
     if (caller?.stack !== undefined) this.#housekeeper.watchForLeak(entry, caller.stack);
-    const lent = caller?.wrapper === undefined ? handle : caller.wrapper.wrap(handle, now);
+    const lent = caller?.wrapper === undefined ? handle : caller.wrapper.wrap(handle, now, askedAt);
     this.#monitor.acquired(entry, now - askedAt);
     return lent;
   }
