@@ -6,4 +6,4 @@ export * from './lifecycle/coordinator/index.js';
 export * from './lifecycle/pool/index.js';
 export * from './release/eviction/index.js';
 export * from './release/leasing/index.js';
-export { type Leased, type LeasedHandle, type LeasedOptions, leased } from './release/leasing/leased/leased.js';
+export * from './release/store/index.js';

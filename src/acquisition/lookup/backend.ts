@@ -1,57 +1,52 @@
 import { LeaseholdError, OpenError } from '../../core/errors.js';
-import { BaseHandle } from '../../core/handles/base-handle.js';
+import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
-import type { Wrapper } from '../../core/strategies/wrapper.js';
+import { type Wrapper, WrapperHandle } from '../../core/strategies/wrapper.js';
 import { DONE } from '../../core/support/async.js';
-import { Link } from '../../core/support/list.js';
 import { Backoff } from '../../core/time/backoff.js';
 import type { Source } from '../../core/types.js';
 import type { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Instance } from './types.js';
 
-export type Make<T> = (endpoint: string, instance: Instance) => Source<T>;
+export type SourceFactory<T> = (endpoint: string, instance: Instance) => Source<T>;
 
 const LONGEST_AVOIDANCE_MS = 30_000;
 
-class MemberHandle<T> extends BaseHandle<T> {
-  private readonly link: Link<BaseHandle<T>> = new Link(this);
-  private readonly member: Member<T>;
+class BackendHandle<T> extends WrapperHandle<T> {
+  private readonly backend: Backend<T>;
 
-  constructor(member: Member<T>, inner: BaseHandle<T>) {
-    super(inner);
-    this.member = member;
-    member.handles.add(this);
-    member.owner.handles.push(this.link);
-    this.listenTo(inner);
+  constructor(backend: Backend<T>, inner: BaseHandle<T>) {
+    super(backend.owner, inner);
+    this.backend = backend;
+    backend.handles.add(this);
   }
 
-  protected returnValue(reusable: boolean, cause: unknown): Promise<void> {
-    const inner = this.inner as BaseHandle<T>;
-    const ending = reusable ? inner.release() : inner.discard(cause);
-    this.member.handles.delete(this);
-    this.member.closeIfDone();
-    return this.member.owner.handleEnded(this.link, ending);
+  protected override returnToSource(reusable: boolean, cause: unknown): Promise<void> {
+    const returning = super.returnToSource(reusable, cause);
+    this.backend.handles.delete(this);
+    this.backend.closeIfDone();
+    return returning;
   }
 }
 
 /** One instance, with the resource that was made for it and the values that are out. */
-export class Member<T> {
+export class Backend<T> {
   instance: Instance;
   readonly owner: Wrapper<T>;
   readonly handles = new Set<BaseHandle<T>>();
-  /** When it was last chosen. It starts at random, so that a fleet of clients does not begin with one instance. */
-  turn = -Math.random();
+  /** Breaks ties, round robin. It starts at random, so that clients do not all begin with the same instance. */
+  lastChosen = -Math.random();
   avoidUntil = -Infinity;
   gone = false;
-  readonly #make: Make<T>;
+  readonly #make: SourceFactory<T>;
   readonly #requests = new Set<AcquireContext>();
   readonly #backoff: Backoff;
   /** A caller gave up on it, and none has been served since. */
-  #suspect = false;
+  #lastAborted = false;
   #source: InnerResource<T> | undefined;
 
-  constructor(owner: Wrapper<T>, instance: Instance, make: Make<T>) {
+  constructor(owner: Wrapper<T>, instance: Instance, make: SourceFactory<T>) {
     this.owner = owner;
     this.instance = instance;
     this.#make = make;
@@ -68,31 +63,32 @@ export class Member<T> {
   }
 
   /** Whether a caller is finding out if it works again. */
-  get probed(): boolean {
-    return (this.failing || this.#suspect) && this.#requests.size > 0;
+  get probing(): boolean {
+    return (this.failing || this.#lastAborted) && this.#requests.size > 0;
   }
 
-  async open(request: AcquireContext): Promise<BaseHandle<T>> {
+  async acquire(request: AcquireContext): Promise<BaseHandle<T>> {
     const { clock } = this.owner.context;
     const startedAt = clock.now();
     this.#requests.add(request);
     try {
-      this.#source ??= this.#build();
-      const handle = new MemberHandle(this, await this.#source.acquire(request));
+      this.#source ??= this.#makeSource();
+      const handle = new BackendHandle(this, await this.#source.acquire(request));
+      handle.attach();
       if (request.aborted) {
         request.cleanup = handle.release();
         throw request.reason;
       }
       this.#backoff.reset();
-      this.#suspect = false;
+      this.#lastAborted = false;
       this.avoidUntil = -Infinity;
       return handle;
     } catch (error) {
       const now = clock.now();
       const spentMs = now - startedAt;
-      this.#suspect ||= request.aborted;
-      // One that hangs costs each caller who tries it, so it is left alone for longer than one that refuses, and
-      // longest if the caller ran out of patience. Not for ever: an abort may have had nothing to do with it.
+      this.#lastAborted ||= request.aborted;
+      // An instance that hangs delays each caller who tries it, so it is avoided for longer than one that refuses, and
+      // longest if the caller aborted. The pause is bounded, since the abort may have had nothing to do with it.
       const pauseMs = request.aborted
         ? Math.min(1000 + 50 * spentMs, LONGEST_AVOIDANCE_MS)
         : this.#backoff.nextDelay(LONGEST_AVOIDANCE_MS) + 4 * spentMs;
@@ -104,8 +100,8 @@ export class Member<T> {
     }
   }
 
-  /** Those who hold its values keep them, but a pool above lends none of them again. */
-  leave(): void {
+  /** The instance has gone. Those who hold its values keep them, but a pool above lends none of them again. */
+  retire(): void {
     this.gone = true;
     const reason = new LeaseholdError('BROKEN', `The instance at ${this.instance.endpoint} has gone.`);
     for (const request of [...this.#requests]) request.abort(reason);
@@ -120,7 +116,7 @@ export class Member<T> {
     this.owner.track(DONE.then(() => source.close()));
   }
 
-  #build(): InnerResource<T> {
+  #makeSource(): InnerResource<T> {
     const { context } = this.owner;
     let source: Source<T>;
     try {

@@ -6,51 +6,51 @@ import type { AcquireOptions, CloseOptions } from '../../core/types.js';
 import { listen, unlisten } from '../../core/waiting/abort.js';
 import { AcquireContext } from '../../core/waiting/acquire-context.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
-import type { Directory, Part } from './registry-state.js';
-import { type Make, Member } from './backend.js';
+import { Backend, type SourceFactory } from './backend.js';
+import type { RegistryChild, RegistryState } from './registry-state.js';
+import { ServiceWatch, type WatchListener } from './service-watch.js';
 import type { Attributes, Instance, Service, ServiceOptions } from './types.js';
-import { View, type Viewer } from './service-watch.js';
 
 /** Opens each value on the least busy instance, and tries every other before it gives up. */
-export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer {
-  readonly #directory: Directory;
+export class Balancer<T> extends Wrapper<T> implements Service<T>, RegistryChild, WatchListener {
+  readonly #state: RegistryState;
   readonly #name: string;
-  readonly #make: Make<T>;
+  readonly #make: SourceFactory<T>;
   readonly #wanted: Attributes;
   readonly #openTimeoutMs: number;
-  readonly #members = new Map<string, Member<T>>();
-  /** Callers who wait for there to be an instance. */
+  readonly #backends = new Map<string, Backend<T>>();
+  /** Callers who wait for there to be an instance. Each one's `data` is its whole timeout, for the message. */
   readonly #waiters: WaitQueue<void, number>;
-  #view: View | undefined;
-  #turns = 0;
+  #watch: ServiceWatch | undefined;
+  #choices = 0;
 
-  constructor(directory: Directory, name: string, make: Make<T>, options: ServiceOptions) {
-    super(directory.context);
-    this.#directory = directory;
+  constructor(state: RegistryState, name: string, make: SourceFactory<T>, options: ServiceOptions) {
+    super(state.context);
+    this.#state = state;
     this.#name = name;
     this.#make = make;
     this.#wanted = { ...options.attributes };
     this.#openTimeoutMs = options.openTimeoutMs ?? 3000;
-    this.#waiters = new WaitQueue(this.context, directory.acquireTimeoutMs, {
+    this.#waiters = new WaitQueue(this.context, state.store.acquireTimeoutMs, {
       timedOut: ({ data: timeoutMs }) => {
         const such = Object.keys(this.#wanted).length > 0 ? ' with the attributes asked for' : '';
-        return directory.timeout(`found no instance of ${JSON.stringify(name)}${such} within ${timeoutMs} ms.`);
+        return state.store.timeoutError(`found no instance of ${JSON.stringify(name)}${such} within ${timeoutMs} ms.`);
       },
     });
-    directory.parts.add(this);
+    state.children.add(this);
   }
 
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>> {
-    return this.rejectionFor(options) ?? this.#open(this.beginForward(options));
+    return this.rejectionFor(options) ?? this.#acquire(this.beginForward(options));
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    return this.rejectionFor(options) ?? this.#watch().ready(options);
+    return this.rejectionFor(options) ?? this.#startWatch().ready(options);
   }
 
   override async close(options?: CloseOptions): Promise<void> {
     await super.close(options);
-    this.#directory.parts.delete(this);
+    this.#state.children.delete(this);
   }
 
   override closedError(): LeaseholdError {
@@ -60,15 +60,15 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
 
   listed(usable: readonly Instance[]): void {
     for (const instance of usable) {
-      const member = this.#members.get(instance.id);
-      if (member === undefined) this.#members.set(instance.id, new Member(this, instance, this.#make));
-      else member.instance = instance;
+      const backend = this.#backends.get(instance.id);
+      if (backend === undefined) this.#backends.set(instance.id, new Backend(this, instance, this.#make));
+      else backend.instance = instance;
     }
     const ids = new Set(usable.map(({ id }) => id));
-    const gone = [...this.#members.values()].filter(({ instance }) => !ids.has(instance.id));
-    // All go before any is left, or a pool that replaces a retired value could choose one that is about to go.
-    for (const { instance } of gone) this.#members.delete(instance.id);
-    for (const member of gone) member.leave();
+    const gone = [...this.#backends.values()].filter(({ instance }) => !ids.has(instance.id));
+    // All are removed before any is retired, or a pool that replaces a retired value could choose a gone instance.
+    for (const { instance } of gone) this.#backends.delete(instance.id);
+    for (const backend of gone) backend.retire();
     if (usable.length > 0) this.#waiters.resolveAll();
   }
 
@@ -77,43 +77,43 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
   }
 
   protected override stop(reason: LeaseholdError): void {
-    this.track(this.#view?.close());
+    this.track(this.#watch?.close());
     super.stop(reason);
-    for (const member of this.#members.values()) member.closeIfDone();
+    for (const backend of this.#backends.values()) backend.closeIfDone();
   }
 
-  #watch(): View {
-    this.#view ??= new View(this.#directory, this.#name, this.#wanted, this);
-    return this.#view;
+  #startWatch(): ServiceWatch {
+    this.#watch ??= new ServiceWatch(this.#state, this.#name, this.#wanted, this);
+    return this.#watch;
   }
 
-  async #open(request: ForwardedAcquire): Promise<BaseHandle<T>> {
+  async #acquire(request: ForwardedAcquire): Promise<BaseHandle<T>> {
     const { clock } = this.context;
-    const timeoutMs = request.timeoutMs ?? this.#directory.acquireTimeoutMs;
+    const timeoutMs = request.timeoutMs ?? this.#state.store.acquireTimeoutMs;
     const endAt = clock.now() + timeoutMs;
-    const tried = new Set<Member<T>>();
+    const tried = new Set<Backend<T>>();
     const failures: unknown[] = [];
-    this.#watch();
+    this.#startWatch();
     try {
       while (!request.aborted) {
         const now = clock.now();
-        const member = this.#choose(tried, now);
-        if (failures.length > 0 && (member === undefined || now >= endAt)) {
+        const backend = this.#choose(tried, now);
+        if (failures.length > 0 && (backend === undefined || now >= endAt)) {
           // One instance's wrong password must not make a pool above stop trying the rest.
           throw failures.findLast((failure) => !isPermanent(failure)) ?? failures.at(-1);
         }
         request.timeoutMs = Math.max(endAt - now, 0);
-        if (member === undefined) {
+        if (backend === undefined) {
           await this.#waiters.add(request, now, timeoutMs);
           continue;
         }
-        tried.add(member);
-        const last = [...this.#members.values()].every((other) => tried.has(other));
-        const shareMs = last ? request.timeoutMs : Math.min(Math.ceil(request.timeoutMs / 2), this.#openTimeoutMs);
+        tried.add(backend);
+        const isLast = [...this.#backends.values()].every((other) => tried.has(other));
+        const shareMs = isLast ? request.timeoutMs : Math.min(Math.ceil(request.timeoutMs / 2), this.#openTimeoutMs);
         try {
-          return await this.#try(member, request, shareMs);
+          return await this.#acquireFrom(backend, request, shareMs);
         } catch (error) {
-          if (!member.gone) failures.push(error);
+          if (!backend.gone) failures.push(error);
         }
       }
       throw request.reason;
@@ -122,38 +122,38 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, Part, Viewer 
     }
   }
 
-  async #try(member: Member<T>, request: ForwardedAcquire, timeoutMs: number): Promise<BaseHandle<T>> {
-    const opening = new AcquireContext(request.requester, timeoutMs, request.background);
-    const level = member.failing ? 'debug' : 'warn';
-    member.turn = ++this.#turns;
-    listen(request, opening);
+  async #acquireFrom(backend: Backend<T>, request: ForwardedAcquire, timeoutMs: number): Promise<BaseHandle<T>> {
+    const attempt = new AcquireContext(request.requester, timeoutMs, request.background);
+    const level = backend.failing ? 'debug' : 'warn';
+    backend.lastChosen = ++this.#choices;
+    listen(request, attempt);
     try {
-      return await member.open(opening);
+      return await backend.acquire(attempt);
     } catch (error) {
-      if (opening.cleanup !== undefined) request.cleanup = Promise.all([request.cleanup, opening.cleanup]);
-      if (opening.aborted) throw error;
-      const { instance } = member;
+      if (attempt.cleanup !== undefined) request.cleanup = Promise.all([request.cleanup, attempt.cleanup]);
+      if (attempt.aborted) throw error;
+      const { instance } = backend;
       const err = rootCause(error);
       const message = `got no value from ${JSON.stringify(this.#name)} at ${instance.endpoint}: ${describe(err)}`;
       this.context.log(level, 'instance-failed', message, { instance: instance.id, err });
-      this.#directory.report('openFailed', { instance, error });
+      this.#state.report('openFailed', { instance, error });
       throw error;
     } finally {
-      unlisten(request, opening);
+      unlisten(request, attempt);
     }
   }
 
-  /** Those that failed lately come last. Once its pause is over, one caller at a time finds out if it is well again. */
-  #choose(tried: ReadonlySet<Member<T>>, now: number): Member<T> | undefined {
-    const avoided = (member: Member<T>): number => Number(now < member.avoidUntil || member.probed);
-    let best: Member<T> | undefined;
-    for (const member of this.#members.values()) {
-      if (tried.has(member)) continue;
+  /** Those that failed lately come last. Once its pause is over, one caller at a time finds out if it works again. */
+  #choose(tried: ReadonlySet<Backend<T>>, now: number): Backend<T> | undefined {
+    const avoided = (backend: Backend<T>): number => Number(now < backend.avoidUntil || backend.probing);
+    let best: Backend<T> | undefined;
+    for (const backend of this.#backends.values()) {
+      if (tried.has(backend)) continue;
       if (
         best === undefined ||
-        (avoided(member) - avoided(best) || member.load - best.load || member.turn - best.turn) < 0
+        (avoided(backend) - avoided(best) || backend.load - best.load || backend.lastChosen - best.lastChosen) < 0
       ) {
-        best = member;
+        best = backend;
       }
     }
     return best;

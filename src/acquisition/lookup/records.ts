@@ -1,5 +1,5 @@
 // How instances are written in a store. A record outlives its instance by one `ttlMs`, so that a watch can tell an
-// instance that has lapsed or left from one that the store has forgotten.
+// instance that has expired or left from one whose record the store has lost.
 import { LeaseholdError } from '../../core/errors.js';
 import { invalid, type Rule } from '../../core/support/options.js';
 import type { StoreRecord } from '../../release/store/store.js';
@@ -9,13 +9,13 @@ import type { Attributes, Instance } from './types.js';
 const FORMAT = 1;
 export const LONGEST_ENDPOINT = 2048;
 const LONGEST_ATTRIBUTES = 4096;
-/** A farewell has to outlast any write that is still on its way. */
-const SHORTEST_FAREWELL_MS = 120_000;
+/** A tombstone has to outlast any write that is still on its way. */
+const SHORTEST_TOMBSTONE_MS = 120_000;
 
-/** What a record says. */
-export type Sighting =
+/** A parsed record. That of a tombstone has no `instance`. */
+export type InstanceRecord =
   | { readonly id: string; readonly instance: undefined }
-  /** `leftMs` is 0 or less once the instance has lapsed. */
+  /** `leftMs` is 0 or less once the instance has expired. */
   | { readonly id: string; readonly instance: Instance; readonly ttlMs: number; readonly leftMs: number };
 
 /** The prefix of the keys of exactly this name. No escaped name holds a space. */
@@ -23,31 +23,37 @@ export function prefixOf(name: string): string {
   return `${escapeKey(name)} `;
 }
 
-/** `returns` counts the times that it came back after lapsing. It changes the data, so the store announces each. */
-export function presence({ id, name, endpoint, attributes }: Instance, ttlMs: number, returns: number): StoreRecord {
-  const data = asciiJson({ v: FORMAT, name, endpoint, attributes, ttlMs, returns });
+/** `revivals` is how often it came back after expiring. It changes the data, so that the store announces each time. */
+export function liveRecord({ id, name, endpoint, attributes }: Instance, ttlMs: number, revivals: number): StoreRecord {
+  const data = asciiJson({ v: FORMAT, name, endpoint, attributes, ttlMs, returns: revivals });
   return { key: prefixOf(name) + id, data, ttlMs: 2 * ttlMs };
 }
 
-export function farewell({ id, name }: Instance, ttlMs: number): StoreRecord {
+/** The record of an instance that was released. It is final, so that a delayed write cannot bring the instance back. */
+export function tombstone({ id, name }: Instance, ttlMs: number): StoreRecord {
   const data = asciiJson({ v: FORMAT, left: true });
-  return { key: prefixOf(name) + id, data, ttlMs: Math.max(ttlMs, SHORTEST_FAREWELL_MS), final: true };
+  return { key: prefixOf(name) + id, data, ttlMs: Math.max(ttlMs, SHORTEST_TOMBSTONE_MS), final: true };
 }
 
 /** Throws `UNSUPPORTED` for a record that this version did not write. */
-export function read({ key, data, ttlMs: keptMs }: StoreRecord): Sighting {
+export function parseRecord({ key, data, ttlMs: storedMs }: StoreRecord): InstanceRecord {
   const id = key.slice(key.indexOf(' ') + 1);
-  const { v, left, name, endpoint, attributes, ttlMs } = parse(data);
+  const { v, left, name, endpoint, attributes, ttlMs } = parseObject(data);
   if (v === FORMAT && left === true) return { id, instance: undefined };
-  const sound = typeof name === 'string' && typeof endpoint === 'string' && attributesRule.test(attributes);
-  if (v === FORMAT && sound && typeof ttlMs === 'number' && ttlMs > 0) {
-    return { id, instance: freeze(id, name, endpoint, attributes as Attributes), ttlMs, leftMs: keptMs - ttlMs };
+  const valid = typeof name === 'string' && typeof endpoint === 'string' && attributesRule.test(attributes);
+  if (v === FORMAT && valid && typeof ttlMs === 'number' && ttlMs > 0) {
+    return {
+      id,
+      instance: makeInstance(id, name, endpoint, attributes as Attributes),
+      ttlMs,
+      leftMs: storedMs - ttlMs,
+    };
   }
   const problem = Number(v) > FORMAT ? `has format ${v}, and this version reads ${FORMAT}. Upgrade` : 'is damaged';
   throw new LeaseholdError('UNSUPPORTED', `The record ${JSON.stringify(key)} ${problem}.`);
 }
 
-function parse(data: string): Record<string, unknown> {
+function parseObject(data: string): Record<string, unknown> {
   try {
     return Object(JSON.parse(data));
   } catch {
@@ -55,7 +61,7 @@ function parse(data: string): Record<string, unknown> {
   }
 }
 
-export function freeze(id: string, name: string, endpoint: string, attributes: Attributes): Instance {
+export function makeInstance(id: string, name: string, endpoint: string, attributes: Attributes): Instance {
   return Object.freeze({ id, name, endpoint, attributes: Object.freeze({ ...attributes }) });
 }
 

@@ -1,70 +1,62 @@
 import type { Context } from '../../core/context.js';
-import type { LeaseholdError } from '../../core/errors.js';
+import type { Component } from '../../core/strategies/component.js';
 import { Events } from '../../core/support/events.js';
 import { describe } from '../../core/support/redact.js';
 import type { CloseOptions } from '../../core/types.js';
-import { Retries } from '../../release/store/removal-retries.js';
+import { RemovalRetries } from '../../release/store/removal-retries.js';
 import type { StoreRecord } from '../../release/store/store.js';
-import { StoreUser, type StoreUserOptions } from '../../release/store/store-client.js';
-import { read, type Sighting } from './records.js';
+import { StoreClient, type StoreClientOptions } from '../../release/store/store-client.js';
+import { type InstanceRecord, parseRecord } from './records.js';
 import type { RegistryEvents, RegistryStats } from './types.js';
 
-/** A registration, watch or resource, which ends with its registry. */
-export interface Part {
+const WARN_EVERY_MS = 60_000;
+
+/** A registration, watch or resource, which closes with its registry. */
+export interface RegistryChild {
   close(options: CloseOptions): Promise<void>;
 }
 
-/** What the parts of one registry share. */
-export class Directory extends StoreUser {
+/** What the registrations, watches and resources of one registry share. */
+export class RegistryState {
+  readonly registry: Component;
+  readonly context: Context;
+  readonly store: StoreClient;
+  readonly retries: RemovalRetries;
+  readonly children = new Set<RegistryChild>();
   readonly events: Events<RegistryEvents>;
-  readonly counts: RegistryStats = {
+  readonly stats: RegistryStats = {
     registrations: 0,
     watches: 0,
     instances: 0,
     totals: { registered: 0, deregistered: 0, added: 0, changed: 0, removed: 0, openFailed: 0, storeFailed: 0 },
   };
-  readonly parts = new Set<Part>();
-  readonly retries: Retries;
   #warnedAt = -Infinity;
 
-  constructor(context: Context, options: StoreUserOptions) {
-    super(context, options);
-    this.retries = new Retries(context);
-    this.events = new Events(context, Object.keys(this.counts.totals) as (keyof RegistryEvents)[]);
+  constructor(registry: Component, options: StoreClientOptions) {
+    this.registry = registry;
+    this.context = registry.context;
+    this.store = new StoreClient(registry, options, (error) => this.report('storeFailed', { error }));
+    this.retries = new RemovalRetries(this.context);
+    this.events = new Events(this.context, Object.keys(this.stats.totals) as (keyof RegistryEvents)[]);
   }
 
   report<Name extends keyof RegistryEvents>(name: Name, event: RegistryEvents[Name]): void {
-    this.counts.totals[name]++;
+    this.stats.totals[name]++;
     this.events.emit(name, event);
   }
 
   /** Leaves out what it cannot read, or one instance of a newer version would hide all the others. */
-  read(records: readonly StoreRecord[]): Sighting[] {
+  parseRecords(records: readonly StoreRecord[]): InstanceRecord[] {
     return records.flatMap((record) => {
       try {
-        return read(record);
+        return parseRecord(record);
       } catch (err) {
         const now = this.context.clock.now();
-        if (now - this.#warnedAt < 60_000) return [];
+        if (now - this.#warnedAt < WARN_EVERY_MS) return [];
         this.#warnedAt = now;
         this.context.log('warn', 'record-refused', `left out an instance: ${describe(err)}`, { err });
         return [];
       }
     });
-  }
-
-  protected override stop(reason: LeaseholdError): void {
-    this.retries.stop();
-    for (const part of [...this.parts]) this.track(part.close({ timeoutMs: Infinity }));
-    super.stop(reason);
-  }
-
-  protected override force(reason: LeaseholdError): void {
-    super.force(reason);
-    for (const part of [...this.parts]) void part.close({ timeoutMs: 0 });
-  }
-
-  protected storeFailed(error: unknown): void {
-    this.report('storeFailed', { error });
   }
 }

@@ -1,14 +1,18 @@
 import { Context } from '../../core/context.js';
+import type { LeaseholdError } from '../../core/errors.js';
+import { Component } from '../../core/strategies/component.js';
 import { checkArgument, checkOptions, is, type Rules } from '../../core/support/options.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { acquireRules } from '../../core/waiting/acquire-context.js';
-import { type StoreUserOptions, storable, storeUserRules } from '../../release/store/store-client.js';
+import type { StoreRecord } from '../../release/store/store.js';
+import { type StoreClientOptions, storeClientRules, storeTtl } from '../../release/store/store-client.js';
 import { checkText, escapeKey, LONGEST_KEY } from '../../release/store/text.js';
+import type { SourceFactory } from './backend.js';
 import { Balancer } from './balancer.js';
-import { Directory } from './registry-state.js';
-import type { Make } from './backend.js';
-import { attributesRule, checkAttributes, freeze, LONGEST_ENDPOINT, matches, prefixOf } from './records.js';
-import { Registrant } from './registration.js';
+import { attributesRule, checkAttributes, LONGEST_ENDPOINT, makeInstance, matches, prefixOf } from './records.js';
+import { ServiceRegistration } from './registration.js';
+import { RegistryState } from './registry-state.js';
+import { ServiceWatch } from './service-watch.js';
 import type {
   Instance,
   InstanceChange,
@@ -22,10 +26,9 @@ import type {
   ServiceOptions,
   Watch,
 } from './types.js';
-import { View } from './service-watch.js';
 
 /** Options of `registry`. */
-export type RegistryOptions = StoreUserOptions;
+export type RegistryOptions = StoreClientOptions;
 
 type Query = InstanceFilter & AcquireOptions;
 
@@ -36,16 +39,24 @@ const serviceRules: Rules<ServiceOptions> = { ...filterRules, openTimeoutMs: is.
 
 const compare = (a: string, b: string): number => Number(a > b) - Number(a < b);
 
-class ServiceRegistry extends Directory implements Registry {
+class ServiceRegistry extends Component implements Registry {
+  readonly #state: RegistryState;
+
+  constructor(options: RegistryOptions) {
+    super(new Context('registry', options, storeClientRules));
+    this.#state = new RegistryState(this, options);
+  }
+
   async register(name: string, endpoint: string, options: RegisterOptions = {}): Promise<Registration> {
     this.#check(name, options, registerRules);
     checkText(this.context.label, 'the endpoint', endpoint, LONGEST_ENDPOINT);
     const { attributes = {}, ttlMs = 15_000, ...wait } = options;
-    const refusal = this.rejectionFor(wait);
-    if (refusal !== undefined) return refusal;
-    const registrant = new Registrant(this, freeze(this.newId(), name, endpoint, attributes), storable(ttlMs));
-    await registrant.write(wait);
-    return registrant;
+    const rejection = this.rejectionFor(wait);
+    if (rejection !== undefined) return rejection;
+    const instance = makeInstance(this.#state.store.newId(), name, endpoint, attributes);
+    const registration = new ServiceRegistration(this.#state, instance, storeTtl(ttlMs));
+    await registration.write(wait);
+    return registration;
   }
 
   async lookup(name: string, options: Query = {}): Promise<Instance[]> {
@@ -63,26 +74,47 @@ class ServiceRegistry extends Directory implements Registry {
   watch(name: string, listener: (change: InstanceChange) => unknown, options: InstanceFilter = {}): Watch {
     this.#check(name, options, filterRules);
     checkArgument(this.context.label, 'the listener', listener, is.function);
-    return new View(this, name, options.attributes, { changed: (change) => listener(change) });
+    return new ServiceWatch(this.#state, name, options.attributes, { changed: (change) => listener(change) });
   }
 
-  resource<T>(name: string, make: Make<T>, options: ServiceOptions = {}): Service<T> {
+  resource<T>(name: string, make: SourceFactory<T>, options: ServiceOptions = {}): Service<T> {
     this.#check(name, options, serviceRules);
     checkArgument(this.context.label, 'the second argument', make, is.function);
-    return new Balancer(this, name, make, options);
+    return new Balancer(this.#state, name, make, options);
   }
 
   /** No name is empty, so this prefix finds nothing. */
   override async ready(options?: AcquireOptions): Promise<void> {
-    await this.ask((store, call) => store.list(prefixOf(''), call), options);
+    await this.#list(prefixOf(''), options);
   }
 
   stats(): RegistryStats {
-    return { ...this.counts, totals: { ...this.counts.totals } };
+    const { stats } = this.#state;
+    return { ...stats, totals: { ...stats.totals } };
   }
 
   on<Name extends keyof RegistryEvents>(name: Name, listener: (event: RegistryEvents[Name]) => unknown): () => void {
-    return this.events.on(name, listener);
+    return this.#state.events.on(name, listener);
+  }
+
+  protected get drained(): boolean {
+    return this.#state.store.idle;
+  }
+
+  protected stop(reason: LeaseholdError): void {
+    const { retries, children, store } = this.#state;
+    retries.stop();
+    for (const child of [...children]) this.track(child.close({ timeoutMs: Infinity }));
+    store.stop(reason);
+  }
+
+  protected force(): void {
+    this.#state.store.force();
+    for (const child of [...this.#state.children]) void child.close({ timeoutMs: 0 });
+  }
+
+  #list(prefix: string, options: AcquireOptions | undefined): Promise<StoreRecord[]> {
+    return this.#state.store.callUntilAnswered((store, request) => store.list(prefix, request), options);
   }
 
   #check(name: string, options: InstanceFilter, rules: Rules<InstanceFilter>, shortest = 1): void {
@@ -94,8 +126,9 @@ class ServiceRegistry extends Directory implements Registry {
   }
 
   async #find(prefix: string, { attributes, ...wait }: Query): Promise<Instance[]> {
-    return this.read(await this.ask((store, call) => store.list(prefix, call), wait))
-      .flatMap((sighting) => (sighting.instance !== undefined && sighting.leftMs > 0 ? [sighting.instance] : []))
+    return this.#state
+      .parseRecords(await this.#list(prefix, wait))
+      .flatMap((record) => (record.instance !== undefined && record.leftMs > 0 ? [record.instance] : []))
       .filter((instance) => matches(instance, attributes))
       .sort((a, b) => compare(a.name, b.name) || compare(a.endpoint, b.endpoint) || compare(a.id, b.id));
   }
@@ -103,5 +136,5 @@ class ServiceRegistry extends Directory implements Registry {
 
 /** The Lookup pattern: the processes that share `options.store` register their services and find each other's. */
 export function registry(options: RegistryOptions = {}): Registry {
-  return new ServiceRegistry(new Context('registry', options, storeUserRules), options);
+  return new ServiceRegistry(options);
 }

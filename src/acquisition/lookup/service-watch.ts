@@ -3,22 +3,22 @@ import { guarded } from '../../core/support/async.js';
 import type { AcquireOptions } from '../../core/types.js';
 import { rejectionForOptions } from '../../core/waiting/acquire-context.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
-import { type Beating, Heartbeat } from '../../release/store/heartbeat.js';
-import { isRefusal, LONGEST_PAUSE_MS } from '../../release/store/store-client.js';
-import type { Directory, Part } from './registry-state.js';
-import { matches, prefixOf, type Sighting, sameAttributes } from './records.js';
+import { Heartbeat, type HeartbeatTask, LONGEST_PAUSE_MS } from '../../release/store/heartbeat.js';
+import { isRefusal } from '../../release/store/store-client.js';
+import { type InstanceRecord, matches, prefixOf, sameAttributes } from './records.js';
+import type { RegistryChild, RegistryState } from './registry-state.js';
 import type { Attributes, Instance, InstanceChange, Watch } from './types.js';
 
-interface Known {
+interface KnownInstance {
   instance: Instance;
   readonly ttlMs: number;
-  /** Set while its absence may be the store's fault: how much longer it is believed in. */
-  patienceMs: number | undefined;
+  /** Set while its absence may be the store's fault: how much longer it is kept. */
+  graceMs: number | undefined;
 }
 
-export interface Viewer {
+export interface WatchListener {
   changed?(change: InstanceChange): unknown;
-  /** After each listing: the live instances or, if there are none, the last that lapsed without a farewell. */
+  /** After each listing: the live instances or, if there are none, the last that expired without being released. */
   listed?(usable: readonly Instance[]): void;
   /** Asking the store again is unlikely to help. */
   refused?(error: unknown): void;
@@ -28,30 +28,30 @@ export interface Viewer {
  * Follows a name by comparing whole listings. An announcement only brings the next listing forward, so nothing has
  * to be replayed after a lost connection.
  */
-export class View implements Watch, Part, Beating {
-  readonly #directory: Directory;
+export class ServiceWatch implements Watch, RegistryChild, HeartbeatTask {
+  readonly #state: RegistryState;
   readonly #prefix: string;
   readonly #wanted: Attributes;
-  readonly #viewer: Viewer;
+  readonly #listener: WatchListener;
   readonly #heartbeat: Heartbeat;
   readonly #readiness: WaitQueue<void>;
-  readonly #known = new Map<string, Known>();
-  /** A store that refuses writes makes a healthy fleet lapse, one by one, within a `ttlMs`. */
-  readonly #lapsed = new Map<string, { instance: Instance; until: number }>();
-  #heardAt: number | undefined;
+  readonly #known = new Map<string, KnownInstance>();
+  /** The fallback when none is live: a store that refuses writes makes healthy instances expire, all within a `ttlMs`. */
+  readonly #expired = new Map<string, { instance: Instance; until: number }>();
+  #listedAt: number | undefined;
 
-  constructor(directory: Directory, name: string, wanted: Attributes | undefined, viewer: Viewer) {
-    this.#directory = directory;
+  constructor(state: RegistryState, name: string, wanted: Attributes | undefined, listener: WatchListener) {
+    this.#state = state;
     this.#prefix = prefixOf(name);
     this.#wanted = { ...wanted };
-    this.#viewer = viewer;
-    this.#heartbeat = new Heartbeat(directory.context, this);
-    this.#readiness = new WaitQueue(directory.context, directory.acquireTimeoutMs, {
-      timedOut: ({ timeoutMs }) => directory.timeout(`got no answer from its store within ${timeoutMs} ms.`),
+    this.#listener = listener;
+    this.#heartbeat = new Heartbeat(state.context, this);
+    this.#readiness = new WaitQueue(state.context, state.store.acquireTimeoutMs, {
+      timedOut: ({ timeoutMs }) => state.store.noAnswerError(timeoutMs),
     });
-    directory.parts.add(this);
-    directory.counts.watches++;
-    directory.listen(this.#prefix.trimEnd(), this.#heartbeat);
+    state.children.add(this);
+    state.stats.watches++;
+    state.store.subscription.add(this.#prefix.trimEnd(), this.#heartbeat);
     this.#heartbeat.wake();
   }
 
@@ -61,20 +61,20 @@ export class View implements Watch, Part, Beating {
 
   async ready(options?: AcquireOptions): Promise<void> {
     if (this.#heartbeat.stopped) throw this.#closedError();
-    const refusal = rejectionForOptions(this.#directory.context.label, options);
-    return refusal ?? (this.#heardAt === undefined ? this.#readiness.add(options) : undefined);
+    const rejection = rejectionForOptions(this.#state.context.label, options);
+    return rejection ?? (this.#listedAt === undefined ? this.#readiness.add(options) : undefined);
   }
 
   async close(): Promise<void> {
     if (this.#heartbeat.stopped) return;
-    const directory = this.#directory;
+    const state = this.#state;
     void this.#heartbeat.stop();
     this.#readiness.rejectAll(this.#closedError());
-    directory.parts.delete(this);
-    directory.counts.watches--;
-    directory.counts.instances -= this.#known.size;
-    directory.unlisten(this.#prefix.trimEnd(), this.#heartbeat);
-    await directory.hangUp();
+    state.children.delete(this);
+    state.stats.watches--;
+    state.stats.instances -= this.#known.size;
+    state.store.subscription.remove(this.#prefix.trimEnd(), this.#heartbeat);
+    await state.store.subscription.closeIfUnused();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -82,86 +82,84 @@ export class View implements Watch, Part, Beating {
   }
 
   async beat(): Promise<number> {
-    const directory = this.#directory;
-    const sightings = directory.read(await directory.call((store, call) => store.list(this.#prefix, call)));
-    const now = directory.context.clock.now();
-    const sinceMs = now - (this.#heardAt ?? now);
-    this.#heardAt = now;
-    let nextMs = directory.pollMs;
+    const state = this.#state;
+    const records = state.parseRecords(await state.store.call((store, request) => store.list(this.#prefix, request)));
+    const now = state.context.clock.now();
+    const sinceMs = now - (this.#listedAt ?? now);
+    this.#listedAt = now;
+    let nextMs = state.store.pollMs;
     const live = new Set<string>();
     // Additions come first, so that a fleet that was replaced never looks empty.
-    for (const sighting of sightings) {
-      if (sighting.instance === undefined || sighting.leftMs <= 0 || !matches(sighting.instance, this.#wanted))
-        continue;
-      live.add(sighting.id);
-      nextMs = Math.min(nextMs, sighting.leftMs + 1);
-      const known = this.#known.get(sighting.id);
-      if (known === undefined) this.#report('added', sighting.instance, sighting.ttlMs);
-      else if (!sameAttributes(known.instance, sighting.instance))
-        this.#report('changed', sighting.instance, known.ttlMs);
+    for (const record of records) {
+      if (record.instance === undefined || record.leftMs <= 0 || !matches(record.instance, this.#wanted)) continue;
+      live.add(record.id);
+      nextMs = Math.min(nextMs, record.leftMs + 1);
+      const known = this.#known.get(record.id);
+      if (known === undefined) this.#report('added', record.instance, record.ttlMs);
+      else if (!sameAttributes(known.instance, record.instance)) this.#report('changed', record.instance, known.ttlMs);
     }
-    const byId = new Map(sightings.map((sighting) => [sighting.id, sighting]));
+    const byId = new Map(records.map((record) => [record.id, record]));
     const hadAny = this.#known.size > 0;
     for (const [id, known] of this.#known) {
-      const excused = this.#excuse(known, byId.get(id), sinceMs);
-      if (live.has(id) || excused) nextMs = Math.min(nextMs, known.ttlMs / 4);
+      const inGrace = this.#updateGrace(known, byId.get(id), sinceMs);
+      if (live.has(id) || inGrace) nextMs = Math.min(nextMs, known.ttlMs / 4);
       else {
-        this.#lapsed.set(id, { instance: known.instance, until: now + known.ttlMs });
+        this.#expired.set(id, { instance: known.instance, until: now + known.ttlMs });
         this.#report('removed', known.instance, known.ttlMs);
       }
     }
-    for (const [id, { until }] of this.#lapsed) {
-      if (live.has(id) || this.#withdrew(byId.get(id)) || (hadAny && now > until)) this.#lapsed.delete(id);
+    for (const [id, { until }] of this.#expired) {
+      if (live.has(id) || this.#optedOut(byId.get(id)) || (hadAny && now > until)) this.#expired.delete(id);
     }
-    const usable = [...(this.#known.size > 0 ? this.#known : this.#lapsed).values()];
-    if (!this.#heartbeat.stopped) this.#viewer.listed?.(usable.map(({ instance }) => instance));
+    const usable = [...(this.#known.size > 0 ? this.#known : this.#expired).values()];
+    if (!this.#heartbeat.stopped) this.#listener.listed?.(usable.map(({ instance }) => instance));
     this.#readiness.resolveAll();
     return nextMs;
   }
 
-  missed(error: unknown): number {
+  beatFailed(error: unknown): number {
     if (!isRefusal(error)) return LONGEST_PAUSE_MS;
     this.#readiness.rejectAll(error);
-    this.#viewer.refused?.(error);
-    return Math.max(Math.min(this.#directory.pollMs, 30_000), LONGEST_PAUSE_MS);
+    this.#listener.refused?.(error);
+    return Math.max(Math.min(this.#state.store.pollMs, 30_000), LONGEST_PAUSE_MS);
   }
 
   /**
-   * Whether an instance that is not listed as live should be kept. When the store has forgotten it, or was out of
-   * reach for long enough to make it lapse, it gets one `ttlMs` of a working store in which to register again.
+   * Whether an instance that is not listed as live should be kept. When the store has lost its record, or was out of
+   * reach for long enough to make it expire, it gets one `ttlMs` of a working store in which to register again.
    */
-  #excuse(known: Known, sighting: Sighting | undefined, sinceMs: number): boolean {
+  #updateGrace(known: KnownInstance, record: InstanceRecord | undefined, sinceMs: number): boolean {
     const { ttlMs } = known;
-    if (this.#withdrew(sighting)) return false;
-    if (sighting?.instance !== undefined && sighting.leftMs > ttlMs / 2) {
-      known.patienceMs = undefined;
+    if (this.#optedOut(record)) return false;
+    if (record?.instance !== undefined && record.leftMs > ttlMs / 2) {
+      known.graceMs = undefined;
       return false;
     }
-    if (known.patienceMs !== undefined) known.patienceMs -= Math.min(sinceMs, ttlMs / 3);
-    else if (sighting === undefined || sinceMs > ttlMs / 2) known.patienceMs = ttlMs;
-    return (known.patienceMs ?? 0) > 0;
+    if (known.graceMs !== undefined) known.graceMs -= Math.min(sinceMs, ttlMs / 3);
+    else if (record === undefined || sinceMs > ttlMs / 2) known.graceMs = ttlMs;
+    return (known.graceMs ?? 0) > 0;
   }
 
-  /** Whether the instance itself has said that it is not to be used. */
-  #withdrew(sighting: Sighting | undefined): boolean {
-    return sighting !== undefined && (sighting.instance === undefined || !matches(sighting.instance, this.#wanted));
+  /** Whether the instance was released, or no longer has the wanted attributes. */
+  #optedOut(record: InstanceRecord | undefined): boolean {
+    return record !== undefined && (record.instance === undefined || !matches(record.instance, this.#wanted));
   }
 
   #report(type: InstanceChange['type'], instance: Instance, ttlMs: number): void {
     if (this.#heartbeat.stopped) return;
-    const directory = this.#directory;
+    const state = this.#state;
     const before = this.#known.size;
     if (type === 'removed') this.#known.delete(instance.id);
-    else this.#known.set(instance.id, { instance, ttlMs, patienceMs: undefined });
-    directory.counts.instances += this.#known.size - before;
+    else this.#known.set(instance.id, { instance, ttlMs, graceMs: undefined });
+    state.stats.instances += this.#known.size - before;
     guarded(
-      () => this.#viewer.changed?.({ type, instance }),
-      (error) => directory.context.failed('the listener of a watch', error),
+      () => this.#listener.changed?.({ type, instance }),
+      (error) => state.context.failed('the listener of a watch', error),
     );
-    directory.report(type, { instance });
+    state.report(type, { instance });
   }
 
   #closedError(): LeaseholdError {
-    return new LeaseholdError('CLOSED', `${this.#directory.context.label}: this watch is closed.`);
+    return new LeaseholdError('CLOSED', `${this.#state.context.label}: this watch is closed.`);
   }
 }

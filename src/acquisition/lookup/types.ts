@@ -20,7 +20,7 @@ export interface RegisterOptions extends AcquireOptions {
   ttlMs?: number | undefined;
 }
 
-/** An instance's place in the registry. It is renewed, and put back after an outage, until it is released. */
+/** An instance's entry in the registry. It is renewed, and put back after an outage, until it is released. */
 export interface Registration extends AsyncDisposable {
   readonly instance: Instance;
   /** Replaces the attributes. Even if it rejects, by abort, timeout or refusal, the next write carries them. */
@@ -84,7 +84,7 @@ export interface RegistryStats {
   totals: Record<keyof RegistryEvents, number>;
 }
 
-/** Where services say that they are, and clients find them. */
+/** Services register their endpoints here, and clients look them up. */
 export interface Registry extends Observable<RegistryEvents>, AsyncDisposable {
   /** Lists `endpoint` (up to 2,048 characters) under `name` (up to 256) for as long as this process lives. */
   register(name: string, endpoint: string, options?: RegisterOptions): Promise<Registration>;

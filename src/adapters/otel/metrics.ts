@@ -3,7 +3,7 @@ import type { Component } from '../../core/strategies/component.js';
 import type { Cache, CacheStats } from '../../lifecycle/cache/types.js';
 import type { Coordinator, CoordinatorStats } from '../../lifecycle/coordinator/types.js';
 import type { Pool, PoolStats } from '../../lifecycle/pool/types.js';
-import type { Leased } from '../../release/leasing/leased/leased.js';
+import type { Leased } from '../../release/leasing/leased/types.js';
 import type { Leases, LeasesStats } from '../../release/leasing/leases/types.js';
 import { traceTransactions } from './spans.js';
 import { by, type StrategyMeter } from './strategy-meter.js';

@@ -1,6 +1,7 @@
 export type { ParticipantOptions } from '../shared/branch-guard.js';
 export type { FacadeOptions } from '../shared/pool-facade.js';
 export type { ConnectionOptions } from '../shared/recipe.js';
+export type { ServerStoreOptions } from '../shared/server-store.js';
 export { type PostgresLogOptions, postgresLog, postgresLogSql } from './log.js';
 export { type PostgresParticipantOptions, postgresParticipant } from './participant.js';
 export { pgPool } from './pg-pool.js';

@@ -1,11 +1,11 @@
 import type { Socket } from 'node:net';
 import type { Client, ClientConfig, QueryArrayResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
-import { DONE, ignore } from '../../core/support/async.js';
 import { checkOptions, type Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import { cancellationOf } from '../../core/waiting/acquire-context.js';
-import type { Claim, Standing, Store, StoreRecord } from '../../release/store/store.js';
+import { Semaphore } from '../../core/waiting/semaphore.js';
+import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
 import { postgres } from './postgres.js';
 import { createIfMissing, identifierRule, quoteName, sendAll } from './schema.js';
@@ -34,8 +34,8 @@ const sqlFor = ({ prefix = 'leasehold_', schema }: PostgresStoreTables): StoreSq
 
 type Rows = QueryArrayResult<(string | null)[]>['rows'];
 
-/** The last call on each client. Under `lazy` many calls share one, and pg wants its statements one at a time. */
-const turns = new WeakMap<Client, Promise<void>>();
+/** Under `lazy` many calls share one client, even those of different stores, and pg takes one statement at a time. */
+const clientLocks = new WeakMap<Client, Semaphore>();
 
 class PostgresStore extends ServerStore<Client> implements Store {
   readonly #sql: StoreSql;
@@ -46,7 +46,7 @@ class PostgresStore extends ServerStore<Client> implements Store {
     this.#sql = sqlFor(options);
   }
 
-  async claim(claim: Claim, options: AcquireOptions): Promise<Standing> {
+  async claim(claim: Claim, options: AcquireOptions): Promise<ClaimResult> {
     const [token, holds, permits, retryMs] = (await this.#send(this.#sql.claim(claim), options)).at(-2)?.[0] ?? [];
     if (holds === 't') return { state: 'held', token: BigInt(token as string) };
     if (holds === 'f') return { state: 'waiting', retryMs: Number(retryMs) };
@@ -70,7 +70,7 @@ class PostgresStore extends ServerStore<Client> implements Store {
     });
   }
 
-  protected twin(client: Client): Source<Client> {
+  protected recipeLike(client: Client): Source<Client> {
     // With a socket of the user's own making, the host and port in the settings may be another server's.
     if (!client.host.startsWith('/') && (client.connection.stream as Socket).remotePort !== client.port) {
       const message = 'cannot copy a connection that has its own stream. Set notifications to a recipe, or to false.';
@@ -80,16 +80,16 @@ class PostgresStore extends ServerStore<Client> implements Store {
     return postgres({ ...connectionParameters, password: client.password });
   }
 
-  protected attach(client: Client, listener: (announced: string | undefined) => void): void {
+  protected forwardMessages(client: Client, listener: (announced: string | undefined) => void): void {
     client.on('notification', ({ payload }) => listener(payload));
     (client.connection.stream as Partial<Socket>).unref?.();
   }
 
-  protected tuneIn(client: Client): Promise<unknown> {
+  protected sendSubscribe(client: Client): Promise<unknown> {
     return client.query(`listen ${quoteName(this.#sql.channel)}`);
   }
 
-  protected diagnose({ code }: Error & { code?: unknown }): 'refused' | 'demoted' | undefined {
+  protected classify({ code }: Error & { code?: unknown }): 'refused' | 'demoted' | undefined {
     // A standby answers "read write" with 0A000.
     if (code === '25006' || code === '0A000') return 'demoted';
     // No privilege, no such schema, or a table of that name that is not ours.
@@ -97,10 +97,10 @@ class PostgresStore extends ServerStore<Client> implements Store {
   }
 
   #send(sql: string, options: AcquireOptions): Promise<Rows[]> {
-    return this.borrow(options, (client) => {
-      const result = (turns.get(client) ?? DONE).then(() => this.#sendNow(client, sql, options));
-      turns.set(client, result.then(ignore, ignore));
-      return result;
+    return this.withClient(options, (client) => {
+      const lock = clientLocks.get(client) ?? new Semaphore(1);
+      clientLocks.set(client, lock);
+      return lock.run(() => this.#sendNow(client, sql, options));
     });
   }
 

@@ -65,37 +65,37 @@ create table if not exists ${this.counters} (
 )`;
   }
 
-  /** The last result but one has the token, whether it holds, the line's permits, and the time to its next lapse. */
+  /** The last result but one has the token, whether it holds, the queue's permits, and the time to its next expiry. */
   claim({ key, id, mode, permits, ttlMs, waitingTtlMs }: Claim): string {
-    const line = `${this.#claims} where key = ${quoteText(key)}`;
+    const queue = `${this.#claims} where key = ${quoteText(key)}`;
     const join = `insert into ${this.#claims} (key, id, place, permits, expires_at)
       select ${quoteText(key)}, ${quoteText(id)}, token, ${Number(permits)}, ${fromNow(Number(ttlMs))}
       from ${this.counters} where id = ${counterOf(key)}
-        and not exists (select from ${line} and permits <> ${Number(permits)})
-        ${mode === 'try' ? `and (select count(*) from ${line}) < ${Number(permits)}` : ''}
+        and not exists (select from ${queue} and permits <> ${Number(permits)})
+        ${mode === 'try' ? `and (select count(*) from ${queue}) < ${Number(permits)}` : ''}
       on conflict (key, id) do nothing;`;
-    const holds = `(select count(*) from ${line} and place < mine.place) < mine.permits`;
-    const drawn = `(select token from ${this.counters} where id = ${counterOf(key)})`;
-    // A waiter's place is not worth a flush, which would hold up the line. The next grant flushes it anyway.
-    return `${this.#enter(key)} ${mode === 'renew' ? '' : join}
+    const holds = `(select count(*) from ${queue} and place < mine.place) < mine.permits`;
+    const newToken = `(select token from ${this.counters} where id = ${counterOf(key)})`;
+    // A waiter's entry is not worth a flush to disk, which would hold the key's lock for longer. The next grant flushes it anyway.
+    return `${this.#lockKey(key)} ${mode === 'renew' ? '' : join}
       with mine as (
         update ${this.#claims} mine
         set expires_at = ${fromNow(`case when ${holds} then ${Number(ttlMs)} else ${Number(waitingTtlMs)} end`)},
-          token = coalesce(token, case when ${holds} then ${drawn} end)
+          token = coalesce(token, case when ${holds} then ${newToken} end)
         where key = ${quoteText(key)} and id = ${quoteText(id)}
         returning token, ${holds} as holds)
       select token, holds, permits, ${msUntil('soonest')},
         case when holds is not true then set_config('synchronous_commit', 'off', true) end
-      from (select min(permits) as permits, min(expires_at) as soonest from ${line}) line left join mine on true;
+      from (select min(permits) as permits, min(expires_at) as soonest from ${queue}) line left join mine on true;
       ${sweep(this.#claims)}`;
   }
 
   release(key: string, id: string): string {
-    const line = `${this.#claims} where key = ${quoteText(key)}`;
-    return `${this.#enter(key)}
-      with gone as (delete from ${line} and id = ${quoteText(id)} returning permits)
+    const queue = `${this.#claims} where key = ${quoteText(key)}`;
+    return `${this.#lockKey(key)}
+      with gone as (delete from ${queue} and id = ${quoteText(id)} returning permits)
       select pg_notify(${quoteText(this.channel)}, newest.id) from gone,
-        lateral (select id from ${line} and id <> ${quoteText(id)} order by place offset gone.permits - 1 limit 1) newest`;
+        lateral (select id from ${queue} and id <> ${quoteText(id)} order by place offset gone.permits - 1 limit 1) newest`;
   }
 
   put({ key, data, ttlMs, final }: StoreRecord): string {
@@ -115,8 +115,11 @@ create table if not exists ${this.counters} (
       where key >= ${quoteText(prefix)} and key < ${quoteText(`${prefix}\x7f`)} and expires_at > ${NOW}`;
   }
 
-  /** Locks the key, draws a number for a place or a token, and drops lapsed places. The time of day outlasts lost data. */
-  #enter(key: string): string {
+  /**
+   * Locks the key, advances its counter for a position or a token, and drops expired entries. The counter is at least
+   * the time of day, so that tokens keep growing even if the table is lost.
+   */
+  #lockKey(key: string): string {
     return `${DURABLY}
       insert into ${this.counters} as counter (id, format, token)
       values (${counterOf(key)}, ${FORMAT}, extract(epoch from clock_timestamp()) * 1000000)

@@ -1,3 +1,4 @@
 export type { ConnectionOptions } from '../shared/recipe.js';
+export type { ServerStoreOptions } from '../shared/server-store.js';
 export { redis } from './redis.js';
 export { type RedisStoreOptions, redisStore } from './redis-store.js';

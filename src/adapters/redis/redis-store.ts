@@ -4,7 +4,7 @@ import { resource } from '../../core/recipes/recipe.js';
 import { ignore } from '../../core/support/async.js';
 import type { Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
-import type { Claim, Standing, Store, StoreRecord } from '../../release/store/store.js';
+import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
 import { redis } from './redis.js';
 import { CLAIM, FORMAT, LIST, PUT, RELEASE, type Script } from './store-scripts.js';
@@ -24,7 +24,7 @@ const rules: Rules<Pick<RedisStoreOptions, 'prefix'>> = {
 const isCluster = (client: Client): client is Cluster => client.isCluster;
 
 /** Sends the commands of one turn in one write, which is most of their cost when many callers share a client. */
-function gather(client: Client): void {
+function batchWrites(client: Client): void {
   if (isCluster(client) || client.stream?.writableCorked !== 0 || client.commandQueue.length === 0) return;
   const { stream } = client;
   stream.cork();
@@ -34,54 +34,61 @@ function gather(client: Client): void {
 class RedisStore extends ServerStore<Client> implements Store {
   readonly #prefix: string;
   /** One hash tag for all records, since a listing reads across names. */
-  readonly #records: string[];
-  /** Claims for which the short ways to claim and release are known to be in vain. */
-  readonly #inLine = new WeakSet<object>();
+  readonly #recordKeys: string[];
+  /** Claims that are in a key's sorted sets, for which the short forms of claim and release cannot work. */
+  readonly #queued = new WeakSet<object>();
 
   constructor(source: Source<Client>, options: RedisStoreOptions) {
     super('redisStore', source, options, rules);
     this.#prefix = options.prefix ?? 'leasehold:';
-    this.#records = ['data', 'keys', 'expiry'].map((part) => `${this.#prefix}{records}:${part}`);
+    this.#recordKeys = ['data', 'keys', 'expiry'].map((part) => `${this.#prefix}{records}:${part}`);
   }
 
-  claim(claim: Claim, options: AcquireOptions): Promise<Standing> {
+  claim(claim: Claim, options: AcquireOptions): Promise<ClaimResult> {
     const { key, id, mode, permits, ttlMs, waitingTtlMs } = claim;
-    return this.borrow(options, async (client) => {
+    return this.withClient(options, async (client) => {
       // Most keys are free, and for those the short form is enough.
-      const short = this.#inLine.has(claim) ? undefined : [id, mode, permits, ttlMs];
-      let answer = short === undefined ? 'b' : ((await this.#run(client, CLAIM, [this.#state(key)], short)) as string);
+      const short = this.#queued.has(claim) ? undefined : [id, mode, permits, ttlMs];
+      let answer =
+        short === undefined ? 'b' : ((await this.#run(client, CLAIM, [this.#stateKey(key)], short)) as string);
       if (answer === 'b') {
-        answer = (await this.#run(client, CLAIM, this.#line(key), [id, mode, permits, ttlMs, waitingTtlMs])) as string;
+        answer = (await this.#run(client, CLAIM, this.#queueKeys(key), [
+          id,
+          mode,
+          permits,
+          ttlMs,
+          waitingTtlMs,
+        ])) as string;
       }
       const letter = answer[0];
-      const figure = answer.slice(1);
-      if (letter === 'h' || letter === 'w') this.#inLine.add(claim);
-      if (letter === 'o' || letter === 'h') return { state: 'held', token: BigInt(figure) };
-      if (letter === 'w') return { state: 'waiting', retryMs: Number(figure) };
-      return letter === 'c' ? { state: 'conflict', permits: Number(figure) } : { state: 'absent' };
+      const digits = answer.slice(1);
+      if (letter === 'h' || letter === 'w') this.#queued.add(claim);
+      if (letter === 'o' || letter === 'h') return { state: 'held', token: BigInt(digits) };
+      if (letter === 'w') return { state: 'waiting', retryMs: Number(digits) };
+      return letter === 'c' ? { state: 'conflict', permits: Number(digits) } : { state: 'absent' };
     });
   }
 
   release(claim: Pick<Claim, 'key' | 'id'>, options: AcquireOptions): Promise<void> {
-    return this.borrow(options, async (client) => {
-      gather(client);
-      if (!this.#inLine.has(claim) && Number(await client.hdel(this.#state(claim.key), claim.id)) === 1) return;
-      await this.#run(client, RELEASE, this.#line(claim.key), [claim.id, this.#channel(client)]);
+    return this.withClient(options, async (client) => {
+      batchWrites(client);
+      if (!this.#queued.has(claim) && Number(await client.hdel(this.#stateKey(claim.key), claim.id)) === 1) return;
+      await this.#run(client, RELEASE, this.#queueKeys(claim.key), [claim.id, this.#channel(client)]);
     });
   }
 
   async put({ key, data, ttlMs, final }: StoreRecord, options: AcquireOptions): Promise<void> {
-    await this.borrow(options, (client) =>
-      this.#run(client, PUT, this.#records, [key, data, ttlMs, this.#channel(client), final ? 'f' : 'r']),
+    await this.withClient(options, (client) =>
+      this.#run(client, PUT, this.#recordKeys, [key, data, ttlMs, this.#channel(client), final ? 'f' : 'r']),
     );
   }
 
   async list(prefix: string, options: AcquireOptions): Promise<StoreRecord[]> {
-    const rows = await this.borrow(options, (client) => this.#run(client, LIST, this.#records, [prefix]));
+    const rows = await this.withClient(options, (client) => this.#run(client, LIST, this.#recordKeys, [prefix]));
     return (rows as [string, string, number][]).map(([key, data, left]) => ({ key, data, ttlMs: Number(left) }));
   }
 
-  protected twin(client: Client): Source<Client> {
+  protected recipeLike(client: Client): Source<Client> {
     if (!isCluster(client)) return redis(client.options);
     return resource({
       open: () => client.duplicate([], { lazyConnect: false, enableOfflineQueue: true }).on('error', ignore),
@@ -89,29 +96,29 @@ class RedisStore extends ServerStore<Client> implements Store {
     });
   }
 
-  protected attach(client: Client, listener: (announced: string) => void): void {
+  protected forwardMessages(client: Client, listener: (announced: string) => void): void {
     client.on('message', (_channel: string, message: string) => listener(message));
     if (!isCluster(client)) client.stream?.unref();
   }
 
-  protected tuneIn(client: Client): Promise<unknown> {
+  protected sendSubscribe(client: Client): Promise<unknown> {
     return client.subscribe(this.#channel(client));
   }
 
-  protected diagnose({ message }: Error): 'refused' | 'demoted' | undefined {
+  protected classify({ message }: Error): 'refused' | 'demoted' | undefined {
     if (/^(-?READONLY|ERR .*-READONLY)/.test(message)) return 'demoted';
     const refused =
       /^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|WRONGTYPE|ERR (unknown command|The user executing|ACL failure))/;
     return refused.test(message) ? 'refused' : undefined;
   }
 
-  /** The braces put it in one slot of a cluster with its line. */
-  #state(key: string): string {
+  /** The braces put it in one slot of a cluster with its queue. */
+  #stateKey(key: string): string {
     return `${this.#prefix}lease:{${key}}`;
   }
 
-  #line(key: string): string[] {
-    const state = this.#state(key);
+  #queueKeys(key: string): string[] {
+    const state = this.#stateKey(key);
     return [state, `${state}:line`, `${state}:expiry`];
   }
 
@@ -121,7 +128,7 @@ class RedisStore extends ServerStore<Client> implements Store {
   }
 
   #run(client: Client, { sha, lua }: Script, keys: string[], args: (string | number)[]): Promise<unknown> {
-    gather(client);
+    batchWrites(client);
     return client.evalsha(sha, keys.length, ...keys, ...args).catch((error: Error) => {
       const loaded = error.message.startsWith('NOSCRIPT') ? client.eval(lua, keys.length, ...keys, ...args) : undefined;
       return (loaded ?? Promise.reject(error)).catch((cause: Error) => {

@@ -12,13 +12,13 @@ function script(lua: string): Script {
   return { lua, sha: createHash('sha1').update(lua).digest('hex') };
 }
 
-const REFUSE = `return redis.error_reply('LEASEHOLD_FORMAT ' .. (string.match(found, '^%d+') or '?'))`;
+const REFUSE_FORMAT = `return redis.error_reply('LEASEHOLD_FORMAT ' .. (string.match(found, '^%d+') or '?'))`;
 
-// KEYS are a key's state (a hash), its line (ids by arrival) and its expiries (ids by time). The state's field "" is
+// KEYS are a key's state (a hash), its queue (ids by arrival) and its expiries (ids by time). The state's field "" is
 // "<format> <last token> <permits>". Its one other field, if any, is "*" while the sorted sets are in use, or else the
-// id of a holder who is alone and lapses with the state. So a lease that no one else wants touches only the state,
+// id of a holder who is alone and expires with the state. So a lease that no one else wants touches only the state,
 // and a plain HDEL releases it. The state outlasts the release, to remember the last token.
-// Places and tokens come from one series. Once an id has been told that it holds, its score in the line is minus its
+// Positions and tokens come from one series. Once an id has been told that it holds, its score in the queue is minus its
 // token, which reorders only the holders.
 const READ_STATE = `
 local id = ARGV[1]
@@ -28,11 +28,11 @@ for i = 1, #state, 2 do
   if state[i] ~= '' then who = state[i] else
     local found = state[i + 1]
     last, permits = string.match(found, '^${FORMAT} (%d+) (%d+)$')
-    if not last then ${REFUSE} end
+    if not last then ${REFUSE_FORMAT} end
   end
 end`;
 
-const DROP_LAPSED = `
+const DROP_EXPIRED = `
   for _, lapsed in ipairs(redis.call('ZRANGEBYSCORE', KEYS[3], '-inf', now)) do
     redis.call('ZREM', KEYS[2], lapsed)
     redis.call('ZREM', KEYS[3], lapsed)
@@ -44,12 +44,12 @@ const MILLISECONDS = 'time[1] * 1000 + math.floor(time[2] / 1000)';
 const NOW = `${TIME}
 local now = ${MILLISECONDS}`;
 
-// Microseconds since 1970 keep tokens growing when the last one has been forgotten.
-const DRAW = `
+// Microseconds since 1970 keep tokens growing when the last one has expired or been lost.
+const NEXT_TOKEN = `
   token = time[1] .. string.sub('00000' .. time[2], -6)
   if tonumber(token) <= tonumber(last) then token = string.format('%.0f', last + 1) end`;
 
-const OUTLAST_ALL = `
+const EXPIRE_WITH_LAST_ENTRY = `
 local latest = redis.call('ZRANGE', KEYS[3], -1, -1, 'WITHSCORES')[2]
 for i = 1, 3 do redis.call('PEXPIREAT', KEYS[i], string.format('%.0f', latest)) end`;
 
@@ -67,7 +67,7 @@ end
 if who and not KEYS[2] then return 'b' end ${TIME}
 local now = who and ${MILLISECONDS}
 local token = false
-if who == '*' then ${DROP_LAPSED}
+if who == '*' then ${DROP_EXPIRED}
   token = redis.call('ZSCORE', KEYS[2], id)
   if not token and redis.call('EXISTS', KEYS[2]) == 0 then
     redis.call('HDEL', KEYS[1], who)
@@ -77,7 +77,7 @@ end
 
 local joins = not token
 if joins then
-  if mode == 'renew' then return 'a' end ${DRAW}
+  if mode == 'renew' then return 'a' end ${NEXT_TOKEN}
   local header = '${FORMAT} ' .. token .. ' ' .. ARGV[3]
   if not who then
     redis.call('HSET', KEYS[1], '', header, id, '')
@@ -97,10 +97,10 @@ if joins then
 end
 
 local held = redis.call('ZRANK', KEYS[2], id) < tonumber(permits)
-redis.call('ZADD', KEYS[3], now + 1 + (held and ttl or ARGV[5]), id) ${OUTLAST_ALL}
+redis.call('ZADD', KEYS[3], now + 1 + (held and ttl or ARGV[5]), id) ${EXPIRE_WITH_LAST_ENTRY}
 if held then
   if tonumber(token) < 0 then return string.format('h%.0f', -tonumber(token)) end
-  if not joins then ${DRAW}
+  if not joins then ${NEXT_TOKEN}
     redis.call('HSET', KEYS[1], '', '${FORMAT} ' .. token .. ' ' .. permits)
   end
   redis.call('ZADD', KEYS[2], '-' .. token, id)
@@ -113,7 +113,7 @@ export const RELEASE = script(`${READ_STATE}
 if who == id then
   redis.call('HDEL', KEYS[1], id)
 elseif who == '*' and redis.call('ZREM', KEYS[2], id) == 1 then
-  redis.call('ZREM', KEYS[3], id) ${NOW} ${DROP_LAPSED}
+  redis.call('ZREM', KEYS[3], id) ${NOW} ${DROP_EXPIRED}
   local newest = redis.call('ZRANGE', KEYS[2], permits - 1, permits - 1)[1]
   if newest then redis.pcall('PUBLISH', ARGV[2], newest) end
 end`);
@@ -122,7 +122,7 @@ end`);
 // A letter comes before each record's data: (f)inal or (r)eplaceable.
 const READ_RECORDS = `
 local found = redis.call('HGET', KEYS[1], '')
-if found and found ~= '${FORMAT}' then ${REFUSE} end ${NOW}`;
+if found and found ~= '${FORMAT}' then ${REFUSE_FORMAT} end ${NOW}`;
 
 /** ARGV: key, data, ttlMs, channel, letter. */
 export const PUT = script(`${READ_RECORDS}
@@ -137,7 +137,7 @@ if old and string.sub(old, 1, 1) == 'f' then return end
 local same = old and string.sub(old, 2) == ARGV[2]
 redis.call('HSET', KEYS[1], '', '${FORMAT}', key, data)
 redis.call('ZADD', KEYS[2], 0, key)
-redis.call('ZADD', KEYS[3], now + ARGV[3], key) ${OUTLAST_ALL}
+redis.call('ZADD', KEYS[3], now + ARGV[3], key) ${EXPIRE_WITH_LAST_ENTRY}
 if not same then redis.pcall('PUBLISH', ARGV[4], key) end`);
 
 /** ARGV: prefix. Answers with a key, its data and its time left, for each record. */

@@ -29,8 +29,8 @@ const serverStoreRules: Rules<ServerStoreOptions<unknown>> = {
   clock: commonRules.clock,
 };
 
-/** How often the listening connection proves that it is alive. */
-const PROVE_EVERY_MS = 10_000;
+/** How often the listening connection is checked. */
+const KEEP_ALIVE_MS = 10_000;
 
 type Listener = (announced: string | undefined) => void;
 
@@ -55,13 +55,13 @@ export abstract class ServerStore<Client> {
   }
 
   /** A recipe for new connections to the server that `client` is connected to. */
-  protected abstract twin(client: Client): Source<Client>;
+  protected abstract recipeLike(client: Client): Source<Client>;
   /** Passes a connection's messages on, and keeps it from holding the process open. */
-  protected abstract attach(client: Client, listener: Listener): void;
-  /** Asks for the store's messages. Asking again is harmless, and proves that the connection works. */
-  protected abstract tuneIn(client: Client): Promise<unknown>;
+  protected abstract forwardMessages(client: Client, listener: Listener): void;
+  /** Subscribes to the store's channel. Repeating it is harmless, so it also serves as the connection's check. */
+  protected abstract sendSubscribe(client: Client): Promise<unknown>;
   /** `refused`: trying again is pointless. `demoted`: the server has become a replica. */
-  protected abstract diagnose(error: Error): 'refused' | 'demoted' | undefined;
+  protected abstract classify(error: Error): 'refused' | 'demoted' | undefined;
 
   subscribe(listener: Listener): () => Promise<void> | undefined {
     const subscriber = { listener };
@@ -77,7 +77,7 @@ export abstract class ServerStore<Client> {
   }
 
   /** A connection whose answer is given up on is discarded: it may be silently dead. */
-  protected async borrow<V>(options: AcquireOptions, work: (client: Client) => Promise<V>): Promise<V> {
+  protected async withClient<V>(options: AcquireOptions, work: (client: Client) => Promise<V>): Promise<V> {
     const handle = await this.#source.acquire(options);
     const cancellation = cancellationOf(options);
     const listener = { abort: (reason: unknown) => void handle.discard(reason) };
@@ -86,12 +86,12 @@ export abstract class ServerStore<Client> {
       listen(cancellation, listener);
       return await work(handle.value);
     } catch (cause) {
-      const diagnosis = cause instanceof Error ? this.diagnose(cause) : undefined;
-      if (diagnosis === 'demoted') void handle.discard(cause);
-      if (diagnosis === 'refused') {
+      const kind = cause instanceof Error ? this.classify(cause) : undefined;
+      if (kind === 'demoted') void handle.discard(cause);
+      if (kind === 'refused') {
         throw new LeaseholdError('STORE_REFUSED', `${this.context.label} was refused: ${describe(cause)}`, { cause });
       }
-      // A connection that was taken away says nothing about the store, whereas CLOSED would read as final.
+      // A revoked connection says nothing about the store, and its code, such as CLOSED, would read as final.
       throw cause === handle.revokedBy ? new Error(describe(cause), { cause }) : cause;
     } finally {
       unlisten(cancellation, listener);
@@ -101,14 +101,14 @@ export abstract class ServerStore<Client> {
 
   /** A pool of one, from which nothing is acquired, keeps the connection open, checked and replaced. */
   #listen(): { close(): Promise<void> } {
-    const tell: Listener = (announced) => {
+    const broadcast: Listener = (announced) => {
       for (const { listener } of this.#subscribers) listener(announced);
     };
     const connections = resource<BaseHandle<Client>>({
-      open: ({ signal }) => this.#connect(signal, tell),
+      open: ({ signal }) => this.#connect(signal, broadcast),
       close: (handle) => handle.discard(),
-      check: (handle) => this.tuneIn(handle.value).then(() => true),
-      retryable: (error) => !isRefusal(error) && !(error instanceof Error && this.diagnose(error) === 'refused'),
+      check: (handle) => this.sendSubscribe(handle.value).then(() => true),
+      retryable: (error) => !isRefusal(error) && !(error instanceof Error && this.classify(error) === 'refused'),
       watch(handle, broken) {
         if (handle.revokedBy !== undefined) broken(handle.revokedBy);
         handle.listener = {
@@ -116,14 +116,14 @@ export abstract class ServerStore<Client> {
           revoke: broken,
           retire: () => broken(new Error('Its source wants it back.')),
         };
-        tell(undefined);
+        broadcast(undefined);
       },
     });
     const name = `notifications of ${this.context.name ?? this.context.kind}`;
-    return pool(connections, { ...this.#options, name, min: 1, max: 1, keepAliveMs: PROVE_EVERY_MS });
+    return pool(connections, { ...this.#options, name, min: 1, max: 1, keepAliveMs: KEEP_ALIVE_MS });
   }
 
-  async #connect(signal: AbortSignal, tell: Listener): Promise<BaseHandle<Client>> {
+  async #connect(signal: AbortSignal, broadcast: Listener): Promise<BaseHandle<Client>> {
     const request = new AcquireContext(this.context, Infinity, true);
     let handle: BaseHandle<Client> | undefined;
     const abort = (): void => {
@@ -132,11 +132,11 @@ export abstract class ServerStore<Client> {
     };
     signal.addEventListener('abort', abort);
     try {
-      const twin = async (client: Client) => adopt(this.twin(client), this.context);
-      handle = await (this.#notifications || (await this.borrow(request, twin))).acquire(request);
+      const recipeLike = async (client: Client) => adopt(this.recipeLike(client), this.context);
+      handle = await (this.#notifications || (await this.withClient(request, recipeLike))).acquire(request);
       signal.throwIfAborted();
-      this.attach(handle.value, tell);
-      await this.tuneIn(handle.value);
+      this.forwardMessages(handle.value, broadcast);
+      await this.sendSubscribe(handle.value);
       return handle;
     } catch (error) {
       await (handle?.discard(error) ?? request.cleanup);

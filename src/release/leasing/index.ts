@@ -1,4 +1,4 @@
+export { leased } from './leased/leased.js';
+export type { Leased, LeasedEvents, LeasedHandle, LeasedOptions, LeasedStats } from './leased/types.js';
 export { type LeasesOptions, leases } from './leases/leases.js';
-export { memoryStore } from '../store/memory-store.js';
-export type { Claim, Standing, Store, StoreRecord } from '../store/store.js';
 export type { Grant, Lease, LeaseOptions, Leases, LeasesEvents, LeasesStats } from './leases/types.js';

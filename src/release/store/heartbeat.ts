@@ -3,36 +3,39 @@ import { detached } from '../../core/support/detached.js';
 import { Backoff } from '../../core/time/backoff.js';
 import type { Deadline, Expiring } from '../../core/time/deadlines.js';
 
-/** Something that keeps asking a store: a waiter, a holder, a registration or a watch. */
-export interface Beating {
+/** A call to a store that is repeated: by a waiter, a holder, a registration or a watch. */
+export interface HeartbeatTask {
   /** Asks once, and gives the time until it should ask again. Must settle in bounded time. */
   beat(): Promise<number>;
-  /** A beat rejected. Gives the longest pause before the next. Must not throw. */
-  missed(error: unknown): number;
+  /** `beat` rejected. Gives the longest pause before the next. Must not throw. */
+  beatFailed(error: unknown): number;
 }
+
+/** The usual limit of the pause after a failed beat. */
+export const LONGEST_PAUSE_MS = 1000;
 
 /** Runs beats in the background, one at a time, and backs off while they fail. */
 export class Heartbeat implements Expiring {
   stopped = false;
   readonly #context: Context;
-  readonly #owner: Beating;
+  readonly #task: HeartbeatTask;
   #backoff: Backoff | undefined;
   #next: Deadline | undefined;
   #running: Promise<boolean> | undefined;
   #again = false;
 
-  constructor(context: Context, owner: Beating) {
+  constructor(context: Context, task: HeartbeatTask) {
     this.#context = context;
-    this.#owner = owner;
+    this.#task = task;
   }
 
   /** Sets the time of the next beat. */
-  after(delayMs: number): void {
+  schedule(delayMs: number): void {
     if (this.stopped) return;
     this.#next = this.#context.background.add(this.#context.clock.now() + delayMs, this);
   }
 
-  /** Beats now. A beat that is already running may have been answered before the news, so another follows it. */
+  /** Beats now. A beat that is already running may have been answered before whatever caused this, so another follows it. */
   wake(): void {
     if (this.stopped) return;
     this.#cancel();
@@ -57,19 +60,19 @@ export class Heartbeat implements Expiring {
   }
 
   #run(): Promise<boolean> {
-    return this.#owner.beat().then(
+    return this.#task.beat().then(
       (delayMs) => {
         this.#backoff = undefined;
         this.#running = undefined;
         if (this.#again) this.wake();
-        else this.after(delayMs);
+        else this.schedule(delayMs);
         return true;
       },
       (error: unknown) => {
-        const longestMs = this.stopped ? 0 : this.#owner.missed(error);
+        const longestMs = this.stopped ? 0 : this.#task.beatFailed(error);
         this.#backoff ??= new Backoff(this.#context.clock);
         this.#running = undefined;
-        this.after(this.#backoff.nextDelay(longestMs));
+        this.schedule(this.#backoff.nextDelay(longestMs));
         return false;
       },
     );

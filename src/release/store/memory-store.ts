@@ -2,25 +2,25 @@ import { commonRules } from '../../core/context.js';
 import { DONE } from '../../core/support/async.js';
 import { checkOptions } from '../../core/support/options.js';
 import { type Clock, systemClock } from '../../core/time/clock.js';
-import type { Claim, Standing, Store, StoreRecord } from './store.js';
+import type { Claim, ClaimResult, Store, StoreRecord } from './store.js';
 
-interface Place {
+interface Entry {
   token: bigint | undefined;
   expiresAt: number;
 }
 
 /** Both maps are in arrival order, and no one waits while a permit is free. */
-interface Line {
+interface KeyQueue {
   readonly permits: number;
-  readonly holders: Map<string, Place>;
-  readonly waiters: Map<string, Place>;
-  /** No place lapses before this. */
-  soonest: number;
+  readonly holders: Map<string, Entry>;
+  readonly waiters: Map<string, Entry>;
+  /** No entry expires before this. */
+  nextExpiry: number;
 }
 
 class MemoryStore implements Store {
   readonly #clock: Clock;
-  readonly #lines = new Map<string, Line>();
+  readonly #queues = new Map<string, KeyQueue>();
   readonly #records = new Map<string, { data: string; expiresAt: number; final: boolean }>();
   readonly #subscribers = new Set<{ listener(announced: string): void }>();
   /** Starts from the time of day, so that a fenced table also accepts the tokens of this program's next run. */
@@ -31,32 +31,32 @@ class MemoryStore implements Store {
     this.#clock = clock;
   }
 
-  async claim({ key, id, permits, mode, ttlMs, waitingTtlMs }: Claim): Promise<Standing> {
+  async claim({ key, id, permits, mode, ttlMs, waitingTtlMs }: Claim): Promise<ClaimResult> {
     const now = this.#beginWrite();
-    const line = this.#tidy(key, now) ?? { permits, holders: new Map(), waiters: new Map(), soonest: Infinity };
-    let place: Place | undefined = line.holders.get(id) ?? line.waiters.get(id);
-    if (place === undefined) {
+    const queue = this.#prune(key, now) ?? { permits, holders: new Map(), waiters: new Map(), nextExpiry: Infinity };
+    let entry: Entry | undefined = queue.holders.get(id) ?? queue.waiters.get(id);
+    if (entry === undefined) {
       if (mode === 'renew') return { state: 'absent' };
-      if (line.permits !== permits) return { state: 'conflict', permits: line.permits };
-      const free = line.holders.size < permits;
+      if (queue.permits !== permits) return { state: 'conflict', permits: queue.permits };
+      const free = queue.holders.size < permits;
       if (mode === 'try' && !free) return { state: 'absent' };
-      place = { token: undefined, expiresAt: now };
-      (free ? line.holders : line.waiters).set(id, place);
-      this.#lines.set(key, line);
+      entry = { token: undefined, expiresAt: now };
+      (free ? queue.holders : queue.waiters).set(id, entry);
+      this.#queues.set(key, queue);
     }
-    const held = line.holders.has(id);
-    place.expiresAt = now + (held ? ttlMs : waitingTtlMs);
-    line.soonest = Math.min(line.soonest, place.expiresAt);
-    if (!held) return { state: 'waiting', retryMs: line.soonest - now };
-    place.token ??= ++this.#token;
-    return { state: 'held', token: place.token };
+    const held = queue.holders.has(id);
+    entry.expiresAt = now + (held ? ttlMs : waitingTtlMs);
+    queue.nextExpiry = Math.min(queue.nextExpiry, entry.expiresAt);
+    if (!held) return { state: 'waiting', retryMs: queue.nextExpiry - now };
+    entry.token ??= ++this.#token;
+    return { state: 'held', token: entry.token };
   }
 
   async release({ key, id }: Pick<Claim, 'key' | 'id'>): Promise<void> {
-    const line = this.#lines.get(key);
-    line?.holders.delete(id);
-    line?.waiters.delete(id);
-    this.#tidy(key, this.#clock.now());
+    const queue = this.#queues.get(key);
+    queue?.holders.delete(id);
+    queue?.waiters.delete(id);
+    this.#prune(key, this.#clock.now());
   }
 
   async put({ key, data, ttlMs, final = false }: StoreRecord): Promise<void> {
@@ -83,34 +83,34 @@ class MemoryStore implements Store {
     return () => void this.#subscribers.delete(subscriber);
   }
 
-  /** Later, so that a listener never finds a line half changed. */
+  /** Later, so that a listener never finds a queue half changed. */
   #announce(text: string): void {
     void DONE.then(() => {
       for (const { listener } of this.#subscribers) listener(text);
     });
   }
 
-  /** Drops lapsed places and moves waiters up. Gives the line unless that emptied it. */
-  #tidy(key: string, now: number): Line | undefined {
-    const line = this.#lines.get(key);
-    if (line === undefined) return undefined;
-    if (line.soonest <= now) {
-      line.soonest = Infinity;
-      for (const places of [line.holders, line.waiters]) {
-        for (const [id, { expiresAt }] of places) {
-          if (expiresAt <= now) places.delete(id);
-          else line.soonest = Math.min(line.soonest, expiresAt);
+  /** Drops expired entries and promotes waiters. Gives the queue unless that emptied it. */
+  #prune(key: string, now: number): KeyQueue | undefined {
+    const queue = this.#queues.get(key);
+    if (queue === undefined) return undefined;
+    if (queue.nextExpiry <= now) {
+      queue.nextExpiry = Infinity;
+      for (const entries of [queue.holders, queue.waiters]) {
+        for (const [id, { expiresAt }] of entries) {
+          if (expiresAt <= now) entries.delete(id);
+          else queue.nextExpiry = Math.min(queue.nextExpiry, expiresAt);
         }
       }
     }
-    for (const [id, place] of line.waiters) {
-      if (line.holders.size === line.permits) break;
-      line.waiters.delete(id);
-      line.holders.set(id, place);
+    for (const [id, entry] of queue.waiters) {
+      if (queue.holders.size === queue.permits) break;
+      queue.waiters.delete(id);
+      queue.holders.set(id, entry);
       this.#announce(id);
     }
-    if (line.holders.size > 0) return line;
-    this.#lines.delete(key);
+    if (queue.holders.size > 0) return queue;
+    this.#queues.delete(key);
     return undefined;
   }
 
@@ -118,14 +118,14 @@ class MemoryStore implements Store {
   #beginWrite(): number {
     const now = this.#clock.now();
     if (--this.#writesUntilSweep > 0) return now;
-    for (const key of this.#lines.keys()) this.#tidy(key, now);
+    for (const key of this.#queues.keys()) this.#prune(key, now);
     for (const [key, { expiresAt }] of this.#records) if (expiresAt <= now) this.#records.delete(key);
-    this.#writesUntilSweep = this.#lines.size + this.#records.size + 16;
+    this.#writesUntilSweep = this.#queues.size + this.#records.size + 16;
     return now;
   }
 }
 
-/** A store for one process. Those who are to meet in it must be given the same one. */
+/** A store for one process. Give the same one to all who are to share keys or names. */
 export function memoryStore(options?: { clock?: Clock | undefined }): Store {
   checkOptions('memoryStore', options, { clock: commonRules.clock });
   return new MemoryStore(options?.clock ?? systemClock);

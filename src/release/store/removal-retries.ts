@@ -1,26 +1,25 @@
 import type { Context } from '../../core/context.js';
-import { Heartbeat } from './heartbeat.js';
-import { isRefusal, LONGEST_PAUSE_MS } from './store-client.js';
+import { Heartbeat, LONGEST_PAUSE_MS } from './heartbeat.js';
+import { isRefusal } from './store-client.js';
 
-/** In an outage, each caller who gives up leaves something that may exist. Past this many, those are left to lapse. */
+/** In an outage, each caller who gives up may leave an entry behind. Past this many, those are left to expire. */
 const MOST_RETRIES = 256;
-const FIRST_ECHO_MS = 1000;
+const FIRST_REPEAT_MS = 1000;
 /** By then, a network has delivered a request or dropped it. */
-const LAST_ECHO_MS = 120_000;
+const LAST_REPEAT_MS = 120_000;
 
-/** A release or a farewell. */
-export interface Parting {
+/** A call that takes something out of a store: the release of a claim, or a registration's tombstone. */
+export interface Removal {
   send(): Promise<unknown>;
-  /** After this long, what it removes has lapsed anyway. */
+  /** After this long, what it removes has expired anyway. */
   readonly ttlMs: number;
-  /** Whether what it removes is known to exist. */
-  readonly certain: boolean;
+  readonly knownToExist: boolean;
   /** Whether a request that got no answer may yet arrive and undo it. It is then repeated, ever more rarely. */
-  readonly echo?: boolean;
+  readonly mayBeUndone?: boolean;
 }
 
-/** Partings that go on in the background, until they succeed, are refused or no longer matter. */
-export class Retries {
+/** Sends removals again in the background, until they succeed, are refused or no longer matter. */
+export class RemovalRetries {
   readonly #context: Context;
   readonly #running = new Set<Heartbeat>();
   #stopped = false;
@@ -29,9 +28,23 @@ export class Retries {
     this.#context = context;
   }
 
-  /** `sent`: it has just succeeded, so only its echoes are left. */
-  add({ send, ttlMs, certain, echo }: Parting, sent = false): void {
-    if (this.#stopped || (sent && !echo) || (!certain && this.#running.size >= MOST_RETRIES)) return;
+  /** For a removal that has not succeeded yet. */
+  retry(removal: Removal): void {
+    this.#add(removal)?.wake();
+  }
+
+  /** For one that has just succeeded, but may be undone. */
+  repeatLater(removal: Removal): void {
+    this.#add(removal)?.schedule(FIRST_REPEAT_MS);
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    for (const heartbeat of this.#running) void heartbeat.stop();
+  }
+
+  #add({ send, ttlMs, knownToExist, mayBeUndone }: Removal): Heartbeat | undefined {
+    if (this.#stopped || (!knownToExist && this.#running.size >= MOST_RETRIES)) return undefined;
     const { clock } = this.#context;
     const since = clock.now();
     const end = (): number => {
@@ -43,17 +56,11 @@ export class Retries {
       beat: async () => {
         await send();
         const ageMs = clock.now() - since;
-        return echo && ageMs < LAST_ECHO_MS ? Math.max(ageMs, FIRST_ECHO_MS) : end();
+        return mayBeUndone && ageMs < LAST_REPEAT_MS ? Math.max(ageMs, FIRST_REPEAT_MS) : end();
       },
-      missed: (error) => (isRefusal(error) || clock.now() - since >= ttlMs ? end() : LONGEST_PAUSE_MS),
+      beatFailed: (error) => (isRefusal(error) || clock.now() - since >= ttlMs ? end() : LONGEST_PAUSE_MS),
     });
     this.#running.add(heartbeat);
-    if (sent) heartbeat.after(FIRST_ECHO_MS);
-    else heartbeat.wake();
-  }
-
-  stop(): void {
-    this.#stopped = true;
-    for (const heartbeat of this.#running) void heartbeat.stop();
+    return heartbeat;
   }
 }

@@ -23,7 +23,10 @@ test('an expired lease closes its value instead of lending it again', async () =
   expect(() => first.value).toThrow(lost);
   expect(() => first.renew()).toThrow(lost);
   await first.release();
-  expect([second.value.value.closes, db.stats()]).toEqual([0, { held: 1, expired: 1 }]);
+  expect([second.value.value.closes, db.stats()]).toEqual([
+    0,
+    { held: 1, expired: 1, totals: { acquired: 2, released: 0, expired: 1 } },
+  ]);
   expect(logger.warnings).toMatchObject([{ event: 'lease-expired' }]);
 });
 
@@ -97,6 +100,61 @@ test("closing over a shared pool takes its waiters out of that pool's queue", as
   const waiter = follow(db.acquire());
   await db.close();
   expect([waiter.error.code, connections.stats().waiting]).toEqual(['CLOSED', 0]);
+});
+
+function record(db) {
+  const events = [];
+  for (const name of ['acquired', 'released', 'expired']) db.on(name, (event) => events.push({ name, ...event }));
+  return events;
+}
+
+test.each([
+  ['a pool', (connections) => connections],
+  ["a user's own strategy", (connections) => ({ acquire: (options) => connections.acquire(options), close() {} })],
+])('over %s, each acquired is followed by released or expired, and totals count them', async (_, wrap) => {
+  const { connections, clock, logger } = setUp();
+  const db = leased(wrap(connections), { ttlMs: 100, clock, logger });
+  const events = record(db);
+  const first = await db.acquire();
+  const second = follow(db.acquire());
+  await clock.advance(30);
+  await first.release();
+  await clock.advance(0);
+  await clock.advance(100);
+  await second.value.release();
+  await (await db.acquire()).discard();
+
+  expect(events).toEqual([
+    { name: 'acquired', waitMs: 0 },
+    { name: 'released', heldMs: 30 },
+    { name: 'acquired', waitMs: 30 },
+    { name: 'expired', heldMs: 100, error: lost },
+    { name: 'acquired', waitMs: 0 },
+    { name: 'released', heldMs: 0 },
+  ]);
+  expect(db.stats()).toEqual({ held: 0, expired: 1, totals: { acquired: 3, released: 2, expired: 1 } });
+});
+
+test('a handle that a close deadline takes counts as released', async () => {
+  const { db, clock } = setUp();
+  await db.acquire();
+  const events = record(db);
+  void db.close({ timeoutMs: 50 });
+  await clock.advance(200);
+  expect(events).toEqual([{ name: 'released', heldMs: 50 }]);
+  expect(db.stats().held).toBe(0);
+});
+
+test('a listener that throws is logged, and one that has unsubscribed is not called', async () => {
+  const { db, logger } = setUp();
+  const unsubscribe = db.on('acquired', () => {
+    throw new Error('mine');
+  });
+  expect(await db.use(({ id }) => id)).toBe(1);
+  unsubscribe();
+  await db.use(() => {});
+  expect(logger.warnings).toMatchObject([{ event: 'hook-failed' }]);
+  expect(() => db.on('lost', () => {})).toThrow(expect.objectContaining({ code: 'INVALID_OPTION' }));
 });
 
 test('ttlMs has no default', () => {

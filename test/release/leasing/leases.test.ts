@@ -29,6 +29,16 @@ function setUp(terms = {}, options = {}) {
 }
 
 describe('without faults', () => {
+  test('an abort in the same turn as the grant leaves the key free', async () => {
+    const { a, b, wait } = setUp();
+    const controller = new AbortController();
+    a.all.on('acquired', () => controller.abort('too late'));
+    const aborted = await wait(a, { signal: controller.signal });
+    expect(aborted.error).toBe('too late');
+    expect(a.all.stats()).toMatchObject({ held: 0, waiting: 0 });
+    expect((await wait(b)).value.value.key).toBe('report');
+  });
+
   test('a held lease is renewed, and its successor gets a greater token without delay', async () => {
     const { clock, a, b, wait } = setUp();
     const first = await a.lease.acquire();

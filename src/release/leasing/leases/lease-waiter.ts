@@ -1,170 +1,203 @@
 import { LeaseholdError } from '../../../core/errors.js';
+import { ignore } from '../../../core/support/async.js';
 import { Link } from '../../../core/support/list.js';
 import type { AcquireOptions } from '../../../core/types.js';
+import { callerBounds } from '../../../core/waiting/acquire-context.js';
 import type { Semaphore } from '../../../core/waiting/semaphore.js';
-import { type QueueOwner, type Waiter, WaitQueue } from '../../../core/waiting/wait-queue.js';
-import type { Applicant, Claimant, Counter } from './claim-sender.js';
-import { type Beating, Heartbeat } from '../../store/heartbeat.js';
-import { Holder } from './lease-handle.js';
-import type { Claim, Standing } from '../../store/store.js';
-import { isRefusal, LONGEST_PAUSE_MS, type Sleeper } from '../../store/store-client.js';
-
-type Outcome = Holder | undefined;
+import { waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
+import { Heartbeat, type HeartbeatTask, LONGEST_PAUSE_MS } from '../../store/heartbeat.js';
+import type { Claim, ClaimResult } from '../../store/store.js';
+import { isRefusal } from '../../store/store-client.js';
+import type { Subscriber } from '../../store/subscription.js';
+import type { BacklogWaiter } from './backlogs.js';
+import { LeaseHandle } from './lease-handle.js';
+import type { Claimant, ClaimantOwner } from './state.js';
 
 /**
- * One acquire, from its call until it has a holder or has left. It repeats one claim under one id, so a reply that
- * was lost costs neither its place nor a permit, and a grant is only ever learnt from a claim's own answer.
+ * One acquire, from its call until it has a handle or has given up. It repeats one claim under one id, so a lost reply
+ * costs neither its position nor a permit. Only the answer to a claim grants the lease, never an announcement.
  */
-export class LeaseWaiter implements Applicant, Claimant, Beating, Sleeper, QueueOwner<Outcome> {
-  readonly outcome: Promise<Outcome>;
+export class LeaseWaiter implements BacklogWaiter, Claimant, HeartbeatTask, Subscriber {
+  readonly outcome: Promise<LeaseHandle | undefined>;
   readonly link: Link<Claimant> = new Link(this);
-  readonly counter: Counter;
+  readonly owner: ClaimantOwner;
   readonly #claim: Claim;
-  readonly #caller: WaitQueue<Outcome>;
   readonly #heartbeat: Heartbeat;
-  /** Whether the store may have a place under this id. */
+  readonly #since: number;
+  #resolve: (handle: LeaseHandle | undefined) => void = ignore;
+  #reject: (error: unknown) => void = ignore;
+  #handle: LeaseHandle | undefined;
+  /** Whether the store may have an entry under this id. */
   #sent = false;
-  /** Whether its next claim may well be granted. */
-  #hopeful = false;
-  /** Set while it waits for room in a lane. Without a lane, it ends that wait. */
-  #turn: ((lane?: Semaphore) => void) | undefined;
-  #listening = false;
+  /** Whether its next claim may well be granted, and so should go ahead of others' polls. */
+  #urgent = false;
+  /** Set while it waits for a permit to call the store. Calling it without a semaphore ends that wait. */
+  #onPermit: ((semaphore?: Semaphore) => void) | undefined;
+  #subscribed = false;
+  /** Why the last grant was not used, for the message of a timeout. */
   #tooSlow: Error | undefined;
 
-  constructor(counter: Counter, claim: Claim, options: AcquireOptions | undefined) {
-    const { desk } = counter;
-    this.counter = counter;
+  constructor(owner: ClaimantOwner, claim: Claim, options: AcquireOptions | undefined) {
+    const { context, store, stats, backlogs } = owner.state;
+    this.owner = owner;
     this.#claim = claim;
-    this.#heartbeat = new Heartbeat(desk.context, this);
-    this.#caller = new WaitQueue(desk.context, desk.acquireTimeoutMs, this);
-    this.outcome = this.#caller.add(options);
-    desk.counts.waiting++;
-    counter.enter(this);
-    if (claim.mode === 'wait') desk.arrived(claim.key, this);
-    else this.join(false);
+    this.#heartbeat = new Heartbeat(context, this);
+    this.#since = context.clock.now();
+    const answer = new Promise<LeaseHandle | undefined>((resolve, reject) => {
+      this.#resolve = resolve;
+      this.#reject = reject;
+    });
+    const { cancellation, timeout } = callerBounds(
+      context,
+      (ms) => this.#timedOut(ms),
+      options,
+      store.acquireTimeoutMs,
+    );
+    this.outcome = waitOrAbort(answer, { cancellation, timeout, onGiveUp: () => this.#callerGaveUp() });
+    stats.waiting++;
+    owner.addClaimant(this);
+    if (claim.mode === 'wait') backlogs.add(claim.key, this);
+    else this.start(false);
   }
 
-  join(crowded: boolean): void {
-    // An announcement can overtake the answer that says to wait for it. A new subscription wakes all by itself.
-    if (this.#claim.mode === 'wait' && this.counter.desk.listening) this.#listen();
-    this.#hopeful = !crowded;
+  start(behindOthers: boolean): void {
+    // An announcement can overtake the answer that says to wait for it, so subscribe before the claim. If the
+    // subscription is not open yet there is no need: opening it wakes every subscriber.
+    if (this.#claim.mode === 'wait' && this.owner.state.store.subscription.isOpen) this.#subscribe();
+    this.#urgent = !behindOthers;
     this.#heartbeat.wake();
   }
 
   wake(): void {
-    const { express, routine } = this.counter.desk;
-    this.#hopeful = true;
-    if (this.#turn === undefined) this.#heartbeat.wake();
-    else if (routine.dequeue(this.#turn)) express.enqueue(this.#turn);
+    const { urgent, routine } = this.owner.state.sender;
+    this.#urgent = true;
+    if (this.#onPermit === undefined) this.#heartbeat.wake();
+    else if (routine.dequeue(this.#onPermit)) urgent.enqueue(this.#onPermit);
   }
 
   async beat(): Promise<number> {
-    const { desk } = this.counter;
-    const { clock } = desk.context;
-    const wanted = this.#hopeful ? desk.express : desk.routine;
-    const lane = wanted.tryAcquire() ? wanted : await this.#queueFor(wanted);
-    const sentAt = clock.now();
-    let standing: Standing;
-    this.#turn = undefined;
-    this.#hopeful = false;
+    const { context, sender } = this.owner.state;
+    const wanted = this.#urgent ? sender.urgent : sender.routine;
+    const semaphore = wanted.tryAcquire() ? wanted : await this.#waitForPermit(wanted);
+    const sentAt = context.clock.now();
+    let result: ClaimResult;
+    this.#onPermit = undefined;
+    this.#urgent = false;
     try {
       if (this.#heartbeat.stopped) return Infinity;
       this.#sent = true;
-      standing = await desk.call((store, options) => store.claim(this.#claim, options));
-    } catch (error) {
-      if (!isRefusal(error)) desk.unanswered.add(this.#claim);
-      throw error;
+      result = await sender.claim(this.#claim);
     } finally {
-      lane?.release();
+      semaphore?.release();
     }
-    return this.#heartbeat.stopped ? Infinity : this.#consider(standing, sentAt, clock.now());
+    return this.#heartbeat.stopped ? Infinity : this.#handleResult(result, sentAt, context.clock.now());
   }
 
-  missed(error: unknown): number {
+  beatFailed(error: unknown): number {
     if (isRefusal(error)) this.stop(error);
     return Math.min(this.#claim.waitingTtlMs / 3, LONGEST_PAUSE_MS);
   }
 
-  timedOut({ timeoutMs }: Waiter<Outcome>): unknown {
-    const { desk, key } = this.counter;
-    const { held, waiting } = desk.counts;
-    const counts = `permits is ${this.#claim.permits}; over all keys, this process has ${held} held and ${waiting} waiting`;
-    const message = `got no lease on ${JSON.stringify(key)} within ${timeoutMs} ms (${counts}).`;
-    const error = desk.timeout(message, desk.failure ?? this.#tooSlow);
-    desk.counts.totals.timedOut++;
-    desk.events.emit('timedOut', { key, waitMs: timeoutMs });
-    return error;
-  }
-
-  gaveUp(): void {
-    if (this.#heartbeat.stopped) return;
-    const { desk } = this.counter;
-    // The release follows the claim that is under way, which would otherwise take the place again behind it.
-    const running = this.#heartbeat.stop();
-    const turn = this.#turn;
-    if (turn !== undefined && (desk.routine.dequeue(turn) || desk.express.dequeue(turn))) turn();
-    const vacate = (answered: boolean) => (answered ? desk.vacate(this.#claim) : desk.keepVacating(this.#claim));
-    if (this.#sent) this.counter.vacating(running?.then(vacate) ?? desk.vacate(this.#claim));
-    this.#end();
-  }
-
   stop(reason: unknown): void {
-    this.#caller.rejectAll(reason);
-    this.gaveUp();
+    this.#reject(reason);
+    this.#leaveQueue();
   }
 
-  force(): void {}
-
-  #consider(standing: Standing, sentAt: number, now: number): number {
-    const { desk, key } = this.counter;
-    const { ttlMs, waitingTtlMs, permits } = this.#claim;
+  /** Gives the time until the next claim. */
+  #handleResult(result: ClaimResult, sentAt: number, now: number): number {
+    const { ttlMs, mode } = this.#claim;
     this.#tooSlow = undefined;
-    if (standing.state === 'waiting') {
-      const known = this.#listening || !desk.listening;
-      this.#listen();
-      this.#hopeful ||= !known;
-      desk.placed(this.#claim.key, this);
-      return known ? Math.min(Math.max(standing.retryMs, 1), desk.pollMs, waitingTtlMs / 3) : 0;
-    }
-    if (standing.state === 'held' && now - sentAt > ttlMs / 2) {
+    if (result.state === 'waiting') return this.#keepWaiting(result.retryMs);
+    // Too little of such a lease is left to hand it out. Claiming again extends it.
+    if (result.state === 'held' && now - sentAt > ttlMs / 2) {
       this.#tooSlow = new Error(`The store took ${Math.round(now - sentAt)} ms to answer, and ttlMs is ${ttlMs}.`);
       return 0;
     }
-    // Its place lapsed as soon as it was made.
-    if (standing.state === 'absent' && this.#claim.mode === 'wait') return 1;
-    const caller = this.#caller.shift() as Waiter<Outcome>;
+    // Its entry expired as soon as it was made.
+    if (result.state === 'absent' && mode === 'wait') return 1;
     void this.#heartbeat.stop();
-    if (standing.state === 'held') caller.resolve(new Holder(this.counter, this.#claim, standing.token, sentAt, now));
-    else if (standing.state === 'absent') caller.resolve(undefined);
+    if (result.state === 'held') this.#grant(result.token, sentAt, now);
     else {
-      const message = `permits is ${permits}, but it must be ${standing.permits}, as for those who now use ${JSON.stringify(key)}.`;
-      caller.reject(new LeaseholdError('INVALID_OPTION', `${desk.context.label}: ${message}`));
-    }
-    this.#end();
-    if (standing.state === 'held') {
-      desk.counts.totals.acquired++;
-      if (desk.events.active) desk.events.emit('acquired', { key, token: standing.token, waitMs: now - caller.since });
+      if (result.state === 'absent') this.#resolve(undefined);
+      else this.#reject(this.#conflictError(result.permits));
+      this.#end();
     }
     return Infinity;
   }
 
-  #queueFor(lane: Semaphore): Promise<Semaphore | undefined> {
-    return new Promise((turn) => {
-      this.#turn = turn;
-      lane.enqueue(turn);
+  #keepWaiting(retryMs: number): number {
+    const { store, backlogs } = this.owner.state;
+    // Another waiter opened the subscription while this claim was in flight, so its announcement may have gone by.
+    const mayHaveMissed = !this.#subscribed && store.subscription.isOpen;
+    this.#subscribe();
+    this.#urgent ||= mayHaveMissed;
+    backlogs.markQueued(this.#claim.key, this);
+    return mayHaveMissed ? 0 : Math.min(Math.max(retryMs, 1), store.pollMs, this.#claim.waitingTtlMs / 3);
+  }
+
+  #grant(token: bigint, sentAt: number, now: number): void {
+    const { stats, events } = this.owner.state;
+    this.#handle = new LeaseHandle(this.owner, this.#claim, token, sentAt, now);
+    this.#resolve(this.#handle);
+    this.#end();
+    stats.totals.acquired++;
+    if (events.active) events.emit('acquired', { key: this.owner.key, token, waitMs: now - this.#since });
+  }
+
+  #callerGaveUp(): void {
+    // An abort in the same turn as the grant means that the handle never reaches the caller.
+    void this.#handle?.release();
+    this.#leaveQueue();
+  }
+
+  #leaveQueue(): void {
+    if (this.#heartbeat.stopped) return;
+    const { sender } = this.owner.state;
+    const inFlight = this.#heartbeat.stop();
+    const onPermit = this.#onPermit;
+    if (onPermit !== undefined && (sender.routine.dequeue(onPermit) || sender.urgent.dequeue(onPermit))) onPermit();
+    const release = (answered: boolean) =>
+      answered ? sender.release(this.#claim, false) : sender.releaseInBackground(this.#claim, false);
+    // The release waits for a claim in flight, which could otherwise arrive after it and make the entry again.
+    if (this.#sent) this.owner.trackWaiterRelease(inFlight?.then(release) ?? sender.release(this.#claim, false));
+    this.#end();
+  }
+
+  #timedOut(timeoutMs: number): LeaseholdError {
+    const { key, state } = this.owner;
+    const { held, waiting, totals } = state.stats;
+    const counts = `permits is ${this.#claim.permits}; over all keys, this process has ${held} held and ${waiting} waiting`;
+    const message = `got no lease on ${JSON.stringify(key)} within ${timeoutMs} ms (${counts}).`;
+    const error = state.store.timeoutError(message, state.store.failure ?? this.#tooSlow);
+    totals.timedOut++;
+    state.events.emit('timedOut', { key, waitMs: timeoutMs });
+    return error;
+  }
+
+  #conflictError(permitsInUse: number): LeaseholdError {
+    const { key, state } = this.owner;
+    const message = `permits is ${this.#claim.permits}, but it must be ${permitsInUse}, as for those who now use ${JSON.stringify(key)}.`;
+    return new LeaseholdError('INVALID_OPTION', `${state.context.label}: ${message}`);
+  }
+
+  /** Gives the semaphore that granted the permit, since `wake` may move the wait from one to the other. */
+  #waitForPermit(semaphore: Semaphore): Promise<Semaphore | undefined> {
+    return new Promise((resolve) => {
+      this.#onPermit = resolve;
+      semaphore.enqueue(resolve);
     });
   }
 
-  #listen(): void {
-    if (!this.#listening) this.counter.desk.listen(this.#claim.id, this);
-    this.#listening = true;
+  #subscribe(): void {
+    if (!this.#subscribed) this.owner.state.store.subscription.add(this.#claim.id, this);
+    this.#subscribed = true;
   }
 
   #end(): void {
-    const { desk } = this.counter;
-    desk.counts.waiting--;
-    if (this.#listening) desk.unlisten(this.#claim.id, this);
-    this.counter.exit(this);
-    if (this.#claim.mode === 'wait') desk.left(this.#claim.key, this);
+    const { stats, store, backlogs } = this.owner.state;
+    stats.waiting--;
+    if (this.#subscribed) store.subscription.remove(this.#claim.id, this);
+    this.owner.removeClaimant(this);
+    if (this.#claim.mode === 'wait') backlogs.remove(this.#claim.key, this);
   }
 }

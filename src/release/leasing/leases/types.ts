@@ -35,7 +35,7 @@ export interface LeasesStats {
 export interface LeasesEvents {
   acquired: Grant & { waitMs: number };
   released: Grant & { heldMs: number };
-  /** The lease lapsed, or was taken away by a close deadline. */
+  /** The lease expired, or was revoked by a close deadline. */
   lost: Grant & { heldMs: number; error: unknown };
   timedOut: { key: string; waitMs: number };
   storeFailed: { error: unknown };
@@ -48,6 +48,6 @@ export interface Leases extends Observable<LeasesEvents>, AsyncDisposable {
   /** Waits until the store has answered. */
   ready(options?: AcquireOptions): Promise<void>;
   stats(): LeasesStats;
-  /** Refuses new callers, and waits for holders until the deadline. A key that is still held then is left to lapse. */
+  /** Refuses new callers, and waits for holders until the deadline. A key that is still held then is left to expire. */
   close(options?: CloseOptions): Promise<void>;
 }
