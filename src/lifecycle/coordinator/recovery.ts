@@ -158,7 +158,10 @@ export class Recovery {
       await journal.flush();
       // A server can come back from a crash or a failover with a branch prepared again that it had finished. That branch
       // needs its record, so nothing is forgotten until every participant has been seen, and such branches have ended.
-      const returned = cases.filter((one) => one.decision === 'commit' && !one.complete && !one.over);
+      // Even a record that was read as unfinished may have been marked finished since, on the word of its own run.
+      const needsRecord = (one: Case): boolean =>
+        one.complete ? one.where(({ state }) => state === 'prepared').length > 0 : !one.over;
+      const returned = cases.filter((one) => one.decision === 'commit' && needsRecord(one));
       const keepFrom = returned.reduce((least, { id }) => Math.min(least, id.deadline), Infinity);
       if (unreachable.length === 0) await journal.forget(calls, keepFrom);
 

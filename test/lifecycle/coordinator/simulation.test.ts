@@ -159,6 +159,10 @@ describe('on servers that replicate late, fail over and are restored', () => {
     expect(await verify(placements(setup, patterns))).toBeGreaterThan(await verify(placements(setup, [first])));
   });
 
+  test('a record is kept for a branch that came back just before its run marked it finished', async () => {
+    expect(await play('34173')).toEqual([]);
+  });
+
   test.each(['7', 'own-log/5:failover-170'])('the schedule %s plays the same way each time', async (schedule) => {
     const trace = async () => {
       const lines = [];
