@@ -105,6 +105,10 @@ async function find(connection: Connection, name: string, create: boolean): Prom
     home: { name: table },
     warning: await durabilityWarning(connection),
     insertNew: (select) => `insert ignore into ${table} (id, deadline, state, decision, detail) ${select}`,
+    // The branch must check that it has inserted one row.
+    insertDecision: ({ id, deadline, decision, detail }, header) =>
+      `insert into ${table} (id, deadline, state, decision, detail)
+       select ${id}, ${deadline}, 'unfinished', ${decision}, ${detail} from ${table} h where ${header} limit 1 lock in share mode`,
     deleteSome: (where, limit) => `delete from ${table} where ${where} order by deadline, id limit ${limit}`,
     read,
     // Lossless semi-synchronous replication shows a commit only once a replica has it, and nothing else can wait for one.
@@ -118,6 +122,7 @@ export function mysqlLog(connections: Source<Connection>, options: MysqlLogOptio
   const { name, table } = tableOf('mysqlLog', options);
   return sqlLog(connections, {
     name: 'mysqlLog',
+    dialect: 'mysql',
     table,
     now: `timestampdiff(microsecond, '1970-01-01', utc_timestamp(3)) div 1000`,
     shareLock: 'lock in share mode',

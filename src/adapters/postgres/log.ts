@@ -62,6 +62,11 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
     readOnly: isStandby === 't' || mayInsert === 'f',
     insertNew: (select) =>
       `insert into ${table} (id, deadline, state, decision, detail) ${select} on conflict do nothing`,
+    // Without its header the deadline is null, which the table refuses. An insert of no rows would let the commit go on.
+    insertDecision: ({ id, deadline, decision, detail }, header) =>
+      `${setRole} insert into ${table} (id, deadline, state, decision, detail) values (${id},
+         (select ${deadline} from ${table} where ${header} and current_database() = ${quoteText(String(database))} for share),
+         'unfinished', ${decision}, ${detail})`,
     deleteSome: (where, limit) =>
       `delete from ${table} where id = any(array(select id from ${table} where ${where} limit ${limit}))`,
     read: async (client, sql) => (await send(client, `${setRole} ${sql}`)).rows,
@@ -78,6 +83,7 @@ export function postgresLog(connections: Source<Client>, options: PostgresLogOpt
   const table = tableOf('postgresLog', options);
   return sqlLog(connections, {
     name: 'postgresLog',
+    dialect: 'postgres',
     table,
     now: 'floor(extract(epoch from clock_timestamp()) * 1000)',
     shareLock: 'for share',

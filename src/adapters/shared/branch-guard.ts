@@ -1,12 +1,11 @@
 import { LeaseholdError } from '../../core/errors.js';
 import { oneOf, type Rules } from '../../core/support/options.js';
-
-const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const;
+import { ISOLATION_LEVELS, type Isolation } from '../../lifecycle/coordinator/participant.js';
 
 /** Options of `postgresParticipant` and `mysqlParticipant`. */
 export interface ParticipantOptions {
   /** The isolation level of its branches. By default, the connection's own. */
-  isolation?: (typeof ISOLATION_LEVELS)[number] | undefined;
+  isolation?: Isolation | undefined;
 }
 
 export const participantRules: Rules<ParticipantOptions> = { isolation: oneOf(...ISOLATION_LEVELS) };

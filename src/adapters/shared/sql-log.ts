@@ -44,6 +44,8 @@ export interface LogTable<Client> {
   readonly readOnly?: boolean;
   /** A statement that inserts what `select` gives, but for rows whose id is taken. */
   insertNew(select: string): string;
+  /** The `sql` of a `DecisionStatement`. `values` are quoted. `header` is a condition that the header row must meet, and stay locked. */
+  insertDecision(values: { id: string; deadline: string; decision: string; detail: string }, header: string): string;
   deleteSome(where: string, limit: number): string;
   /** Committed rows, as text. */
   read(client: Client, sql: string): Promise<Rows>;
@@ -56,6 +58,7 @@ export interface LogTable<Client> {
 export interface Dialect<Client> {
   /** The function that users call, for messages. */
   readonly name: string;
+  readonly dialect: 'postgres' | 'mysql';
   /** As the user named it, for messages. */
   readonly table: string;
   /** The server's time in whole milliseconds. */
@@ -191,6 +194,14 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
         }
         return answers;
       }),
+
+    decisionStatement({ id, deadline, decision, detail }) {
+      if (opened === undefined) throw new LeaseholdError('UNAVAILABLE', `${label} has not been opened.`);
+      const { table, ours } = opened;
+      const values = { id: text(id), deadline: `${BigInt(deadline)}`, decision: text(decision), detail: text(detail) };
+      const sql = table.insertDecision(values, `${ours} and deadline < ${values.deadline}`);
+      return { dialect: dialect.dialect, sql, cluster: table.home.cluster };
+    },
 
     read: (ids, call) => connections.use(call, async (client) => (await lookUp(client, ids, 'read')).answers),
 

@@ -79,6 +79,7 @@ export abstract class Wrapper<T, H extends BaseHandle<T> = BaseHandle<T>> extend
   protected beginForward(options: AcquireOptions | undefined): ForwardedAcquire {
     const context = options instanceof AcquireContext ? options.requester : this.context;
     const request = new ForwardedAcquire(context, options?.timeoutMs, isBackground(options));
+    request.urgent = options instanceof AcquireContext && options.urgent;
     request.cancellation = cancellationOf(options);
     listen(request.cancellation, request);
     this.#forwarded.push(request.link);

@@ -12,6 +12,8 @@ export class AcquireContext extends Abortable implements AcquireOptions {
   timeoutMs: number | undefined;
   /** The caller's own timeout, for messages, if `timeoutMs` is only what is left of that. */
   originalTimeoutMs: number | undefined = undefined;
+  /** The caller holds what others wait for, so it goes to the front of a queue. */
+  urgent = false;
   /** No caller waits on this directly: it does not keep the process alive, and its timeout is the open's own deadline. */
   readonly background: boolean;
   /**

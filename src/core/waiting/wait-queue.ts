@@ -106,7 +106,8 @@ export class WaitQueue<V, Data = undefined> {
     waiter.timeoutMs = options instanceof AcquireContext ? (options.originalTimeoutMs ?? timeoutMs) : timeoutMs;
     waiter.cancellation = options === undefined ? undefined : cancellationOf(options);
     waiter.data = data;
-    this.#waiters.push(waiter.queueLink);
+    if (options instanceof AcquireContext && options.urgent) this.#waiters.unshift(waiter.queueLink);
+    else this.#waiters.push(waiter.queueLink);
     waiter.deadlines.start(waiter);
     listen(waiter.cancellation, waiter);
     return new Promise((resolve, reject) => {

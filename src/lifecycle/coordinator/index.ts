@@ -2,5 +2,15 @@ export { coordinator } from './coordinator.js';
 export { TransactionError } from './errors.js';
 export type { LogCall, LogRecord, LogState, TransactionLog } from './log/log.js';
 export { memoryLog } from './log/memory-log.js';
-export type { Branch, Decision, Outcome, Participant, PreparedBranch } from './participant.js';
+export type {
+  Branch,
+  BranchLoan,
+  BranchOptions,
+  Decision,
+  DecisionStatement,
+  Isolation,
+  Outcome,
+  Participant,
+  PreparedBranch,
+} from './participant.js';
 export type * from './types.js';

@@ -6,6 +6,59 @@ export type Decision = 'commit' | 'abort';
 /** What became of a transaction or a branch, as far as anyone can still tell. */
 export type Outcome = 'committed' | 'aborted' | 'unknown';
 
+/** The isolation levels of SQL. */
+export type Isolation = 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
+
+/** From the weakest to the strongest. */
+export const ISOLATION_LEVELS: readonly Isolation[] = [
+  'read uncommitted',
+  'read committed',
+  'repeatable read',
+  'serializable',
+];
+
+export function isStronger(level: Isolation, than: Isolation): boolean {
+  return ISOLATION_LEVELS.indexOf(level) > ISOLATION_LEVELS.indexOf(than);
+}
+
+/** What a transaction asks of each of its branches. None of it may outlast the branch. */
+export interface BranchOptions {
+  /** Replaces the participant's own. */
+  readonly isolation?: Isolation | undefined;
+  /** How long a statement may wait for a lock. */
+  readonly lockTimeoutMs?: number | undefined;
+  /** It will not be asked to prepare, unless its `commitWith` declines. It must have a `commit` that is durable. */
+  readonly onePhase?: boolean | undefined;
+}
+
+/** A log's write of one decision, for a branch in the log's own database to run. */
+export interface DecisionStatement {
+  /** `postgres` or `mysql`. */
+  readonly dialect: string;
+  /** Stores nothing if the transaction has a decision, is behind the fence, or this is not the log's database. */
+  readonly sql: string;
+  /** The id of the log's server, where there is one. */
+  readonly cluster?: string | undefined;
+}
+
+/** One holder's use of a branch that others use too. All methods reject once the holder or the transaction is done. */
+export interface BranchLoan<T> {
+  /** What the participant's resource lent, and the branch runs on. */
+  readonly value: T;
+  /** Whether the holder has called `begin`, and not yet `commit` or `rollback`. */
+  readonly inTransaction: boolean;
+  /**
+   * Calls `send` when it is this holder's turn. No one else sends until its promise settles. With `streaming`, that is
+   * when a reader is done, so others who wait for long are refused.
+   */
+  run<R>(send: () => Promise<R>, streaming?: boolean): Promise<R>;
+  /** Puts the holder's next statements in a savepoint. */
+  begin(): Promise<void>;
+  /** Keeps them. Gives false if one had failed, so that they were undone instead. */
+  commit(): Promise<boolean>;
+  rollback(): Promise<void>;
+}
+
 /** One participant's part of a transaction, from its beginning until it is prepared or ended. */
 export interface Branch<T> {
   /** What the work gets. */
@@ -29,6 +82,20 @@ export interface Branch<T> {
   commit?(): Promise<unknown>;
   /** Undoes a branch that is not prepared, also after a failed `prepare`. If it rejects, the value is discarded. */
   rollback(): Promise<unknown>;
+  /**
+   * Asked when the work is over, to spare a lone writer the prepare. `undefined`: no write was seen, but one cannot be
+   * ruled out. Rejects if the branch could not commit. Without it, a branch counts as having written.
+   */
+  hasWritten?(): Promise<boolean | undefined>;
+  /**
+   * For `decideIn`: like `commit`, but together with `decision`, or not at all. `declined`: the statement cannot run in
+   * this branch, which is as it was, and is prepared instead.
+   */
+  commitWith?(decision: DecisionStatement): Promise<'committed' | 'declined'>;
+  /** For nested transactions. After `rollback` the savepoint is gone too. `name` has only `a-z0-9_`. */
+  savepoint?(action: 'set' | 'release' | 'rollback', name: string): Promise<unknown>;
+  /** The failure of the latest statement that the work sent, if that failed. An ORM may have hidden it from the work. */
+  readonly lastFailure?: unknown;
 }
 
 /** A prepared branch, as its participant lists it. */
@@ -48,7 +115,14 @@ export interface Participant<T> {
   /** Lends the values that list, finish and trace prepared branches, if those of `resource` could be starved by lock waiters. */
   readonly finishOn?: Source<T> | undefined;
   /** Starts a branch. The value stays with it until the transaction ends. */
-  begin(value: T, id: string): Branch<T> | PromiseLike<Branch<T>>;
+  begin(value: T, id: string, options?: BranchOptions): Branch<T> | PromiseLike<Branch<T>>;
+  /**
+   * What one holder of the coordinator's `resource` gets: the branch's client, with every statement going through
+   * `loan`, and its own transactions turned into savepoints. Without it, each holder gets the client itself.
+   */
+  share?(branch: Branch<T>, loan: BranchLoan<T>): T;
+  /** Whether this is the driver's error for a serialization failure, a deadlock or a lock timeout, which `retries` repeats. */
+  isConflict?(error: unknown): boolean;
   /** Whether a value can do other work while its branch is prepared. If so, a log on the same pool may borrow it. */
   readonly detaches?: boolean | undefined;
   /** Every branch that is prepared, by any process. Others' may be among them: they are left alone. */

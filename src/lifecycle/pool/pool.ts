@@ -78,7 +78,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.reserve = new Reserve({
       context,
       room: () => (this.closed ? Infinity : settings.max - entries.held.size - this.#waiters.size),
-      createSpare: (options) => pool(unowned(source), options),
+      createSpare: (options) => createPool(unowned(source), options),
     });
     this.wrappingQueue = {
       clock: context.clock,
@@ -328,6 +328,10 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
 
 /** Keeps up to `max` values open, and lends each to one holder at a time, in arrival order. */
 export function pool<T>(source: Source<T>, options: PoolOptions<T> = {}): Pool<T> {
+  return createPool(source, options);
+}
+
+function createPool<T>(source: Source<T>, options: PoolOptions<T>): PoolStrategy<T> {
   const context = new Context('pool', options, poolRules);
   return new PoolStrategy(context, adopt(source, context), new Settings(options));
 }

@@ -9,7 +9,7 @@ import type { PoolOptions } from './options.js';
 import type { Pool } from './types.js';
 
 /** How long a call waits its turn in an exhausted pool, before it takes that for a deadlock. */
-const DEADLOCK_AFTER_MS = 250;
+export const DEADLOCK_AFTER_MS = 250;
 const SPARE_IDLE_MS = 1000;
 
 /** The bounds of a call that may use the reserve. */
@@ -23,7 +23,7 @@ export interface ReserveOwner<T> {
   /** How many more callers the pool could serve before it needs someone's release. */
   room(): number;
   /** Another pool on the same source. */
-  createSpare(options: PoolOptions<T>): Pool<T>;
+  createSpare(options: PoolOptions<T>): Pool<T> & InnerResource<T>;
 }
 
 /**
@@ -37,6 +37,7 @@ export class Reserve<T> {
   readonly #owner: ReserveOwner<T>;
   readonly #offers = new List<Offer>();
   #spare: Pool<T> | undefined;
+  #overflow: (Pool<T> & InnerResource<T>) | undefined;
 
   constructor(owner: ReserveOwner<T>) {
     this.#owner = owner;
@@ -55,15 +56,37 @@ export class Reserve<T> {
   async acquire(source: InnerResource<T>, call: PriorityCall): Promise<Borrowed<unknown>> {
     const spareIsOpen = this.#spare !== undefined && this.#spare.stats().size > 0;
     const borrowed = this.#borrowOffered() ?? (spareIsOpen ? undefined : await this.#waitBriefly(source, call));
-    return borrowed ?? this.#borrowOffered() ?? this.#sparePool().acquire(call);
+    const found = borrowed ?? this.#borrowOffered();
+    if (found !== undefined) return found;
+    this.#spare ??= this.#createSpare(1);
+    return this.#spare.acquire(call);
+  }
+
+  get exhausted(): boolean {
+    return this.#owner.room() <= 0;
+  }
+
+  get overflowIsOpen(): boolean {
+    return this.#overflow !== undefined && this.#overflow.stats().size > 0;
+  }
+
+  /**
+   * A value beyond the pool's `max`, for a whole transaction that may be in a deadlock over pools. It is apart from the
+   * spare, which that transaction will need in order to end. The caller bounds how many there are.
+   */
+  acquireOverflow(options: AcquireOptions): Promise<BaseHandle<T>> {
+    this.#overflow ??= this.#createSpare(Infinity);
+    return this.#overflow.acquire(options);
   }
 
   retire(): void {
     this.#spare?.retire();
+    this.#overflow?.retire();
   }
 
-  close(timeoutMs: number): Promise<void> | undefined {
-    return this.#spare?.close({ timeoutMs });
+  close(timeoutMs: number): Promise<unknown> | undefined {
+    const closing = [this.#spare, this.#overflow].flatMap((spare) => spare?.close({ timeoutMs }) ?? []);
+    return closing.length > 0 ? Promise.all(closing) : undefined;
   }
 
   /** The newest offer is the one whose holder has the longest still to wait. */
@@ -91,18 +114,17 @@ export class Reserve<T> {
     }
   }
 
-  #sparePool(): Pool<T> {
+  #createSpare(max: number): Pool<T> & InnerResource<T> {
     const { context } = this.#owner;
     const write = (level: 'debug' | 'warn') => (fields: object, message: string) =>
       context.log(level, 'spare', `has a spare connection: ${message}`, { spare: fields });
-    this.#spare ??= this.#owner.createSpare({
+    return this.#owner.createSpare({
       name: `spare of ${context.label}`,
-      max: 1,
+      max,
       idleTimeoutMs: SPARE_IDLE_MS,
       clock: context.clock,
       hookTimeoutMs: context.hookTimeoutMs,
       logger: { debug: write('debug'), info: write('debug'), warn: write('warn'), error: write('warn') },
     });
-    return this.#spare;
   }
 }

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../../core/errors.js';
-import type { Decision } from '../participant.js';
+import type { Decision, DecisionStatement } from '../participant.js';
 
 /** A decision, as a log keeps it. */
 export interface LogRecord {
@@ -49,6 +49,8 @@ export interface TransactionLog {
   decide(records: readonly LogRecord[], call: LogCall): Promise<(Decision | undefined)[]>;
   /** The decision for each id, finished or not. It may not be durable yet, so nothing is done on this answer alone. */
   read(ids: readonly string[], call: LogCall): Promise<(Decision | undefined)[]>;
+  /** For `decideIn`: the statement that stores `record` from inside another transaction. Called only after `open`. */
+  decisionStatement?(record: LogRecord): DecisionStatement;
   /** The records that have not been finished. */
   unfinished(call: LogCall): Promise<LogRecord[]>;
   /** Notes that every branch of these has ended. Their decisions stay. */
