@@ -66,6 +66,11 @@ class DependentHandle<T> extends WrapperHandle<T> {
     super.keepAlive(until);
   }
 
+  override setRef(on: boolean): void {
+    this.#base.setRef(on);
+    super.setRef(on);
+  }
+
   protected override read(): T {
     // Reading the base renews a lease on it, or throws if that has expired.
     void this.#base.value;

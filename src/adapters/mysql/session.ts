@@ -7,7 +7,7 @@ import type { Connection as CallbackConnection, Pool } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
-import { interceptErrors, interruptedError, type Session, socketClosed } from '../shared/session.js';
+import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed } from '../shared/session.js';
 import { readRows } from './sql.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.
@@ -225,6 +225,10 @@ export class MysqlSession implements Session<Connection> {
     }
     this.destroy();
     if (this.#interrupted && this.#thread) await this.#kill(this.#thread, deadline);
+  }
+
+  keepAlive(on: boolean): void {
+    setSocketRef(this.#internals.stream, on);
   }
 
   destroy(): void {

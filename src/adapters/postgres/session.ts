@@ -6,7 +6,7 @@ import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
-import { interceptErrors, interruptedError, type Session, socketClosed, waitAtMost } from '../shared/session.js';
+import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed, waitAtMost } from '../shared/session.js';
 import { send } from './schema.js';
 
 // 8.21 added getTransactionStatus().
@@ -23,7 +23,9 @@ interface ProtocolConnection extends EventEmitter {
 interface Internals {
   connection: ProtocolConnection;
   readyForQuery: boolean;
-  _queryQueue: unknown[];
+  _queryQueue?: unknown[];
+  /** The queue's name before pg 8.17. */
+  queryQueue: unknown[];
   _queryable: boolean;
   _ending: boolean;
   processID: number;
@@ -50,15 +52,23 @@ interface SessionSettings {
 /** Kept beside the client, which is pg's own object and all that a participant or a log is given. */
 const settingsByClient = new WeakMap<Client, SessionSettings>();
 
+const statusByConnection = new WeakMap<ProtocolConnection, string | undefined>();
+
 export const settingsOf = (client: Client): Readonly<SessionSettings> | undefined => settingsByClient.get(client);
 
 /** The process id that the server announced at login. A pooler makes one up. */
 export const announcedPid = (client: Client): number | undefined => internalsOf(client).processID;
 
+/** What the server last said of the transaction: `I` for none, `T` for an open one, `E` for a failed one. */
+export function transactionStatus(client: Client): string | null | undefined {
+  // pg has the method from 8.21. For an older one, the session has taken note.
+  return (client as Partial<Client>).getTransactionStatus?.() ?? statusByConnection.get(internalsOf(client).connection);
+}
+
 /** Whether a reply is outstanding. Also true with a cursor or COPY open, and after the socket was lost in a statement. */
 export function isBusy(client: Client): boolean {
-  const { readyForQuery, _queryQueue } = internalsOf(client);
-  return !readyForQuery || _queryQueue.length > 0;
+  const internals = internalsOf(client);
+  return !internals.readyForQuery || (internals._queryQueue ?? internals.queryQueue).length > 0;
 }
 
 /**
@@ -94,6 +104,7 @@ export class PostgresSession implements Session<Client> {
       this.#freeCursors();
     });
     settingsByClient.set(this.value, this.#settings);
+    this.#internals.connection.on('readyForQuery', this.#noteStatus);
     this.#internals.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
       if (parameterName === 'standard_conforming_strings') this.#settings.standardStrings = parameterValue === 'on';
     });
@@ -107,7 +118,7 @@ export class PostgresSession implements Session<Client> {
     if (!this.#internals._queryable || this.#internals._ending) return 'dead';
     if (isBusy(this.value)) return 'busy';
     if (this.#stale) return 'stale';
-    return this.value.getTransactionStatus() === 'I' ? 'clean' : 'dirty';
+    return transactionStatus(this.value) === 'I' ? 'clean' : 'dirty';
   }
 
   async connect(setUp: () => Promise<void>): Promise<void> {
@@ -149,9 +160,17 @@ export class PostgresSession implements Session<Client> {
     }
   }
 
+  keepAlive(on: boolean): void {
+    setSocketRef(this.#internals.connection.stream, on);
+  }
+
   destroy(): void {
     this.#internals.connection.stream.destroy();
   }
+
+  readonly #noteStatus = (message?: { status: string }): void => {
+    statusByConnection.set(this.#internals.connection, message?.status);
+  };
 
   /** Sends a cancel request by the same route, and with the same encryption, as the connection itself. */
   async #cancel(deadline: AbortSignal): Promise<void> {
@@ -178,8 +197,8 @@ export class PostgresSession implements Session<Client> {
   /** pg-cursor's close() waits for the server to be ready again, which on a dead connection would be for ever. */
   #freeCursors(): void {
     const { connection } = this.#internals;
-    // The first listener is the client's own.
-    const waiting = connection.listeners('readyForQuery').slice(1);
+    // The first two listeners are this session's and the client's own.
+    const waiting = connection.listeners('readyForQuery').slice(2);
     connection.removeAllListeners('readyForQuery');
     for (const listener of waiting) setImmediate(listener as () => void);
     connection.on('newListener', (event, listener) => event === 'readyForQuery' && setImmediate(listener));

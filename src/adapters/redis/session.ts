@@ -1,7 +1,7 @@
 // Relies on these private parts of ioredis: commandQueue, condition, and that every command passes sendCommand.
 import type { Redis, RedisOptions } from 'ioredis';
 import { peer } from '../shared/peer.js';
-import { type Session, socketClosed } from '../shared/session.js';
+import { type Session, setSocketRef, socketClosed } from '../shared/session.js';
 
 const ioredis = peer<typeof import('ioredis')>('ioredis');
 
@@ -83,6 +83,10 @@ export class RedisSession implements Session<Redis> {
   async close(): Promise<void> {
     this.destroy();
     await socketClosed(this.value.stream);
+  }
+
+  keepAlive(on: boolean): void {
+    setSocketRef(this.value.stream, on);
   }
 
   destroy(): void {

@@ -106,6 +106,7 @@ export function connectionRecipe<T extends object, Config>(
       if (broken.aborted) report(broken.reason);
       else listen(broken, { abort: report });
     },
+    keepAlive: (value, on) => find(value).session.keepAlive(on),
     close: (value) => close(find(value).session),
   });
   return new ConnectionResource(adopt(recipe, new Context(driver.name)), target);

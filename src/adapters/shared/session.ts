@@ -25,6 +25,8 @@ export interface Session<T> {
   clean(): Promise<unknown>;
   /** Cancels any running statement and disconnects gracefully. Any socket that it opens for that ends with `deadline`. */
   close(deadline: AbortSignal): Promise<void>;
+  /** Whether its socket keeps the process alive. */
+  keepAlive(on: boolean): void;
   /** Drops the socket at once, in whatever state. */
   destroy(): void;
 }
@@ -35,6 +37,12 @@ export function interruptedError(connection: object): LeaseholdError {
   // A copy, since drivers write on the errors that they pass on.
   if (isRevocation(cause)) return new LeaseholdError(cause.code, cause.message);
   return new LeaseholdError('BROKEN', 'The connection was closed while this statement was running.');
+}
+
+/** A stream that a user's config supplies may have neither `ref` nor `unref`. */
+export function setSocketRef(socket: { ref?(): unknown; unref?(): unknown }, on: boolean): void {
+  if (on) socket.ref?.();
+  else socket.unref?.();
 }
 
 export function socketClosed(socket: Duplex): Promise<void> {

@@ -160,6 +160,11 @@ export abstract class BaseHandle<T> implements Handle<T>, RevocationListener {
     this.inner?.keepAlive(until);
   }
 
+  /** Says whether the value itself keeps the process alive, as `ref` and `unref` do for a socket. At first it does. */
+  setRef(on: boolean): void {
+    this.inner?.setRef(on);
+  }
+
   protected read(): T {
     return this.inner?.value as T;
   }

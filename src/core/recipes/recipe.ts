@@ -22,6 +22,8 @@ export interface Recipe<T> {
   reset?(value: T): unknown;
   /** Called once for each value, to report its death, idle or held. */
   watch?(value: T, broken: (cause: unknown) => void): void;
+  /** Says whether the value may keep the process alive, as it does at first. For a pool's `allowExitOnIdle`. */
+  keepAlive?(value: T, on: boolean): void;
 }
 
 const recipeRules: Rules<Recipe<unknown>> = {
@@ -31,6 +33,7 @@ const recipeRules: Rules<Recipe<unknown>> = {
   check: is.function,
   reset: is.function,
   watch: is.function,
+  keepAlive: is.function,
 };
 
 const checkResult = (result: unknown): HookResult =>
@@ -42,6 +45,7 @@ class RecipeHandle<T> extends BaseHandle<T> {
   private readonly recipe: Recipe<T>;
   private readonly context: Context;
   private readonly opened: T;
+  private hasRef = true;
 
   constructor(recipe: Recipe<T>, context: Context, opened: T) {
     super(undefined);
@@ -51,7 +55,7 @@ class RecipeHandle<T> extends BaseHandle<T> {
   }
 
   override get passive(): boolean {
-    return this.recipe.reset === undefined;
+    return this.recipe.reset === undefined && this.recipe.keepAlive === undefined;
   }
 
   override get checkable(): boolean {
@@ -72,6 +76,12 @@ class RecipeHandle<T> extends BaseHandle<T> {
 
   override keepAlive(until: Promise<void>): void {
     this.context.keepAlive(until);
+  }
+
+  override setRef(on: boolean): void {
+    if (on === this.hasRef || this.ended) return;
+    this.hasRef = on;
+    void this.context.run('keepAlive', () => this.recipe.keepAlive?.(this.opened, on));
   }
 
   watch(): void {
@@ -113,7 +123,7 @@ class RecipeResource<T> extends Opener<T, T> {
   protected wrap(value: T, context: Context): BaseHandle<T> {
     const recipe = this.#recipe;
     const handle = new RecipeHandle(recipe, context, value);
-    if ((recipe.check ?? recipe.reset) !== undefined) registerValue(value, handle);
+    if ((recipe.check ?? recipe.reset ?? recipe.keepAlive) !== undefined) registerValue(value, handle);
     if (recipe.watch !== undefined) handle.watch();
     return handle;
   }

@@ -8,6 +8,7 @@ export interface SharedOwner<T> {
   checkExpiry(): void;
   resetForHolder(): HookResult | Promise<HookResult>;
   markUnusable(cause: unknown): void;
+  updateRef(): void;
   returnValue(handle: SharedHandle<T>, reusable: boolean, cause: unknown): Promise<void>;
 }
 
@@ -17,6 +18,8 @@ export class SharedHandle<T> extends BaseHandle<T> {
   readonly shared: SharedOwner<T>;
   /** When the hold began. Set only by a strategy that reports how long its values are held. */
   lentAt: number | undefined = undefined;
+  /** Whether this holder wants the value to keep the process alive. */
+  hasRef = true;
 
   constructor(shared: SharedOwner<T>, inner: BaseHandle<T>) {
     super(inner);
@@ -35,6 +38,12 @@ export class SharedHandle<T> extends BaseHandle<T> {
 
   override checkExpiry(): void {
     this.shared.checkExpiry();
+  }
+
+  override setRef(on: boolean): void {
+    if (on === this.hasRef || this.ended) return;
+    this.hasRef = on;
+    this.shared.updateRef();
   }
 
   protected override read(): T {

@@ -183,6 +183,7 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
     if (this.handles?.size === 0) this.handles = undefined;
     if (this.held) {
       if (!reusable) this.markUnusable(cause);
+      else if (!this.passive) this.updateRef();
       return DONE;
     }
     if (!reusable || !this.passive || this.retiredFor !== undefined) return this.afterLastHolder(reusable, cause);
@@ -214,10 +215,18 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
     return result;
   }
 
+  /** The value keeps the process alive while any of its holders wants it to. */
+  updateRef(): void {
+    let link = this.handles?.first?.link;
+    while (link !== undefined && !link.value.hasRef) link = link.next;
+    this.inner?.setRef(link !== undefined || this.handles === undefined);
+  }
+
   private lend(): SharedHandle<T> {
     const handle = new SharedHandle(this, this.inner as BaseHandle<T>);
     this.handles ??= new List();
     this.handles.push(handle.link);
+    if (!this.passive) this.inner?.setRef(true);
     return handle;
   }
 
@@ -267,9 +276,10 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
     const waiters = this.waiters;
     this.waiters = undefined;
     while (waiters !== undefined && waiters.size > 0) {
+      const waiter = waiters.shift();
       const handle = this.lend();
       handle.retired = this.retiredFor !== undefined;
-      waiters.shift()?.resolve(handle);
+      waiter?.resolve(handle);
     }
     if (this.retiredFor !== undefined) return this.closeIfUnused();
     if (!this.held) this.onIdle();

@@ -40,9 +40,13 @@ export class Creator<T> {
     return this.#requests.size;
   }
 
-  /** While opens fail, one at a time probes the server. `urgent` says that a caller has nothing else to wait for. */
-  mayOpen(urgent: boolean): boolean {
+  /**
+   * While opens fail, one at a time probes the server. `urgent` says that a caller has nothing else to wait for.
+   * Without `retryOpen` each failure costs a caller, so each of the `callers` may have an attempt at once.
+   */
+  mayOpen(urgent: boolean, callers: number): boolean {
     if (!this.pacer.failing) return true;
+    if (!this.#settings.retryOpen && this.pacer.failure !== undefined && callers > this.opening) return true;
     const probing = this.#probe !== undefined && this.#requests.has(this.#probe);
     return !probing && this.pacer.mayOpen(urgent);
   }

@@ -21,6 +21,8 @@ export interface PoolOptions<T = unknown> extends PoolSize, CommonOptions {
   idleTimeoutMs?: number | undefined;
   /** A value is replaced at 90 to 100% of this age; a held one when it returns. Default 30 min. */
   maxLifetimeMs?: number | undefined;
+  /** A value is replaced when it has been lent this many times. Default unlimited. */
+  maxUses?: number | undefined;
   /** An idle value is checked this often. Default 1 min. */
   keepAliveMs?: number | undefined;
   /** A value that has been idle this long is checked before it is lent. Default 1 s. */
@@ -29,6 +31,10 @@ export interface PoolOptions<T = unknown> extends PoolSize, CommonOptions {
   leakAfterMs?: number | undefined;
   /** How many callers may queue beyond the `max` that can be served. Default unlimited. */
   maxWaiting?: number | undefined;
+  /** Whether the process may exit while values are idle. It needs the recipe's `keepAlive`. Default false. */
+  allowExitOnIdle?: boolean | undefined;
+  /** Whether a caller waits while a failed open is tried again. If false, it fails with that open. Default true. */
+  retryOpen?: boolean | undefined;
   /** Which idle values go when the pool shrinks or trims. Default `lru()`. */
   eviction?: EvictionPolicy<NoInfer<T>> | undefined;
 }
@@ -45,6 +51,9 @@ export const poolRules: Rules<PoolOptions> = {
   checkAfterIdleMs: is.duration,
   leakAfterMs: is.positiveDuration,
   maxWaiting: orInfinity(wholeNumber(0)),
+  maxUses: orInfinity(wholeNumber(1)),
+  allowExitOnIdle: is.boolean,
+  retryOpen: is.boolean,
   eviction: evictionRule,
   ...commonRules,
 };
@@ -61,6 +70,9 @@ export class Settings {
   readonly checkAfterIdleMs: number;
   readonly leakAfterMs: number;
   readonly maxWaiting: number;
+  readonly maxUses: number;
+  readonly allowExitOnIdle: boolean;
+  readonly retryOpen: boolean;
   readonly eviction: EvictionPolicy;
 
   constructor(options: PoolOptions) {
@@ -73,6 +85,9 @@ export class Settings {
     this.checkAfterIdleMs = options.checkAfterIdleMs ?? 1000;
     this.leakAfterMs = options.leakAfterMs ?? Infinity;
     this.maxWaiting = options.maxWaiting ?? Infinity;
+    this.maxUses = options.maxUses ?? Infinity;
+    this.allowExitOnIdle = options.allowExitOnIdle ?? false;
+    this.retryOpen = options.retryOpen ?? true;
     this.eviction = options.eviction ?? lru();
   }
 

@@ -133,16 +133,22 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       else break;
     }
     const urgent = this.#readyWaiters.size > 0 || (waiters.size > 0 && entries.all.size === 0);
-    while (this.#opensNeeded() > 0 && this.#creator.mayOpen(urgent)) this.#creator.open();
+    while (this.#opensNeeded() > 0 && this.#creator.mayOpen(urgent, this.#unserved + this.#readyWaiters.size)) {
+      this.#creator.open();
+    }
     if (entries.all.size >= this.#settings.min) this.#readyWaiters.resolveAll();
+  }
+
+  /** How many waiters have no check to count on. */
+  get #unserved(): number {
+    return this.#waiters.size - this.#housekeeper.awaitedChecks.size;
   }
 
   /** How many more opens are both wanted and allowed. */
   #opensNeeded(): number {
     if (this.closed) return 0;
     const { min, max } = this.#settings;
-    const unserved = this.#waiters.size - this.#housekeeper.awaitedChecks.size;
-    const wanted = Math.max(unserved, min - this.#entries.all.size) - this.#creator.opening;
+    const wanted = Math.max(this.#unserved, min - this.#entries.all.size) - this.#creator.opening;
     return Math.min(wanted, max - this.#size);
   }
 
@@ -160,7 +166,11 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
   }
 
   #openFailed(error: unknown, permanent: boolean): void {
-    if (permanent) {
+    if (!this.#settings.retryOpen) {
+      this.#readyWaiters.rejectAll(error);
+      // The caller for whom it began may have been served meanwhile.
+      if (this.#unserved > this.#creator.opening) this.#waiters.shift()?.reject(error);
+    } else if (permanent) {
       this.#readyWaiters.rejectAll(error);
       // Values that are already open can still serve the others.
       if (this.#entries.all.size > 0) this.#waiters.shift()?.reject(error);
@@ -180,6 +190,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     }
     this.#entries.addIdle(entry);
     this.#housekeeper.alarm.by(this.#housekeeper.dueAt(entry));
+    if (this.#settings.allowExitOnIdle) entry.inner.setRef(false);
     if (this.#waiters.size > 0) this.dispatch();
     return DONE;
   }
@@ -202,6 +213,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#entries.addHeld(entry, handle, now);
     if (caller?.stack !== undefined) this.#housekeeper.watchForLeak(entry, caller.stack);
     const lent = caller?.wrapper === undefined ? handle : caller.wrapper.wrap(handle, now, askedAt);
+    if (this.#settings.allowExitOnIdle) entry.inner.setRef(true);
     this.#monitor.acquired(entry, now - askedAt);
     return lent;
   }
@@ -234,7 +246,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
   #reasonToClose(entry: Entry<T>, now: number): PoolCloseReason | undefined {
     if (entry.retired) return 'retired';
     if (this.closed) return 'shutdown';
-    if (now >= entry.expiresAt) return 'lifetime';
+    if (now >= entry.expiresAt || entry.uses >= this.#settings.maxUses) return 'lifetime';
     return this.#entries.all.size > this.#settings.max ? 'surplus' : undefined;
   }
 
@@ -248,6 +260,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     }
     if (reason === 'retired') this.reserve.retire();
     return detached(async () => {
+      if (this.#settings.allowExitOnIdle) entry.inner.setRef(true);
       const closing = STILL_REUSABLE.has(reason) ? entry.inner.release() : entry.inner.discard(cause);
       // Other slots may be free meanwhile. The `await` lets whoever called finish its own changes first.
       await DONE;

@@ -23,7 +23,7 @@ export interface ReserveOwner<T> {
   /** How many more callers the pool could serve before it needs someone's release. */
   room(): number;
   /** Another pool on the same source. */
-  createSpare(options: PoolOptions<T>): Pool<T> & InnerResource<T>;
+  createSpare(options: PoolOptions<T>): InnerResource<T> & Pool<T>;
 }
 
 /**
@@ -37,7 +37,7 @@ export class Reserve<T> {
   readonly #owner: ReserveOwner<T>;
   readonly #offers = new List<Offer>();
   #spare: Pool<T> | undefined;
-  #overflow: (Pool<T> & InnerResource<T>) | undefined;
+  #overflow: (InnerResource<T> & Pool<T>) | undefined;
 
   constructor(owner: ReserveOwner<T>) {
     this.#owner = owner;
@@ -114,7 +114,7 @@ export class Reserve<T> {
     }
   }
 
-  #createSpare(max: number): Pool<T> & InnerResource<T> {
+  #createSpare(max: number): InnerResource<T> & Pool<T> {
     const { context } = this.#owner;
     const write = (level: 'debug' | 'warn') => (fields: object, message: string) =>
       context.log(level, 'spare', `has a spare connection: ${message}`, { spare: fields });
