@@ -9,7 +9,7 @@ import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
 import { receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
-import { isBusy, settingsOf } from './session.js';
+import { isBusy, settingsOf, transactionStatus } from './session.js';
 import { endsTransaction, leadingTokens } from './statements.js';
 
 /** Follows BEGIN. The setting ends with its transaction, and unlike a select it leaves the isolation level open to change. */
@@ -119,7 +119,7 @@ export class PostgresBranch implements Branch<Client> {
 
   /** Something that the guard could not see has ended the transaction. */
   get #ended(): boolean {
-    return this.#commands.ended || this.#raw.getTransactionStatus() === 'I';
+    return this.#commands.ended || transactionStatus(this.#raw) === 'I';
   }
 
   #refuses(sql: string): boolean {

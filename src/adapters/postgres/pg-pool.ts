@@ -2,7 +2,7 @@ import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions
 import { ignore } from '../../core/support/async.js';
 import { invalid } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
-import { type Checkout, callBack, type FacadeOptions, PoolFacade } from '../shared/pool-facade.js';
+import { type Checkout, callBack, type FacadeOptions, inCallerContext, PoolFacade } from '../shared/pool-facade.js';
 import { detachFailed, failSubmittable, pg, rememberEarlyClose } from './session.js';
 
 type Callback = (error?: Error, ...results: unknown[]) => void;
@@ -71,6 +71,7 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
       return process.nextTick(query, invalid('pgPool', 'the query', query, 'text, a config or a cursor'));
     if (typeof values === 'function') return this.query(query, undefined, values as Callback);
     if (isSubmittable(query)) {
+      withBoundCallback([query]);
       rememberEarlyClose(query);
       if (!callback) return this.#submit(query);
     }
@@ -145,7 +146,7 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
             args.findLast((arg) => typeof arg === 'function'),
           );
         }
-        return (client.query as Send)(...args);
+        return (client.query as Send)(...withBoundCallback(args));
       },
       end: (callback?: Callback) => {
         const ended = handle.discard();
@@ -167,6 +168,18 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
 
 // With two copies of pg installed, Drizzle goes by this name, which a minifier would change.
 Object.defineProperty(PgPool, 'name', { value: 'PgPool' });
+
+/** The arguments of `query`, with the callback bound to its caller's context in whichever place pg takes one. */
+function withBoundCallback(args: unknown[]): unknown[] {
+  const [query, ...rest] = args as [{ callback?: unknown } | undefined, ...unknown[]];
+  if (typeof query?.callback !== 'function') return args.map(inCallerContext);
+  const callback = inCallerContext(query.callback);
+  // A config may be used again, by another caller, so it is not written to.
+  const bound = isSubmittable(query)
+    ? Object.assign(query, { callback })
+    : Object.create(query, { callback: { value: callback, writable: true, enumerable: true } });
+  return [bound, ...rest.map(inCallerContext)];
+}
 
 /** Fails a former holder's query in the form in which it was asked. */
 function failQuery(error: unknown, query: unknown, callback: unknown): unknown {

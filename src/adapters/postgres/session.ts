@@ -6,7 +6,14 @@ import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
-import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed, waitAtMost } from '../shared/session.js';
+import {
+  interceptErrors,
+  interruptedError,
+  type Session,
+  setSocketRef,
+  socketClosed,
+  waitAtMost,
+} from '../shared/session.js';
 import { send } from './schema.js';
 
 // 8.21 added getTransactionStatus().

@@ -1,10 +1,11 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
 import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import { Component } from '../../core/strategies/component.js';
-import { valuePath } from '../../core/strategies/layers.js';
+import { proxyTarget, valuePath } from '../../core/strategies/layers.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
 import { guarded, ignore } from '../../core/support/async.js';
 import { checkOptions, is } from '../../core/support/options.js';
@@ -39,6 +40,8 @@ export interface Checkout<T> {
   readonly handle: BaseHandle<T>;
   /** Stays readable after the handle has ended. Statements go through `handle.value`, which renews a lease. */
   readonly connection: T;
+  /** The driver's own object. Inside a transaction, `connection` is a proxy of it that lasts for this checkout. */
+  readonly identity: T;
   returned: boolean;
 }
 
@@ -95,9 +98,10 @@ export class PoolFacade<T extends object> {
     } finally {
       if (--this.#waiting === 0) this.#onNoneWaiting?.();
     }
-    const checkout = { handle, connection: handle.value, returned: false };
-    const known = this.#latestCheckouts.has(checkout.connection);
-    this.#latestCheckouts.set(checkout.connection, checkout);
+    const connection = handle.value;
+    const checkout = { handle, connection, identity: proxyTarget(connection) as T, returned: false };
+    const known = this.#latestCheckouts.has(checkout.identity);
+    this.#latestCheckouts.set(checkout.identity, checkout);
     this.#held++;
     if (!known) this.#onFirstCheckout(checkout.connection);
     return checkout;
@@ -119,11 +123,12 @@ export class PoolFacade<T extends object> {
 
   /** The object that a holder gets. Unless `stable`, it is new, so that a former holder cannot act as the next one. */
   proxyFor<C extends object>(checkout: Checkout<T>, connection: C, methods: CheckoutMethods, stable: boolean): C {
-    const last = stable ? this.#stableProxies.get(checkout.connection) : undefined;
+    const last = stable ? this.#stableProxies.get(checkout.identity) : undefined;
     // A shared value has many checkouts at once, and each needs methods of its own.
     if (!stable || last?.checkout.returned === false) return new CheckoutProxy(connection, methods).proxy;
     const handler = last?.handler ?? new CheckoutProxy<object>(connection, methods);
-    this.#stableProxies.set(checkout.connection, { handler, checkout });
+    this.#stableProxies.set(checkout.identity, { handler, checkout });
+    handler.connection = connection;
     handler.methods = methods;
     return handler.proxy as C;
   }
@@ -175,6 +180,18 @@ export class PoolFacade<T extends object> {
     }
     this.#events.firstCheckout(connection);
   }
+}
+
+/**
+ * Binds `argument`, if it is a callback, to the present `AsyncLocalStorage` context. A driver would call it in that of
+ * its socket, where a statement that it sends would miss the caller's transaction.
+ */
+export function inCallerContext<A>(argument: A): A {
+  if (typeof argument !== 'function') return argument;
+  const scope = new AsyncResource('leasehold');
+  return function (this: unknown, ...results: unknown[]): unknown {
+    return scope.runInAsyncScope(argument as (...results: unknown[]) => unknown, this, ...results);
+  } as A;
 }
 
 /** Calls back outside the promise chain, so that a throw in the callback is an ordinary uncaught exception. */
