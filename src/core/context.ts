@@ -40,7 +40,7 @@ export class Failure {
   }
 }
 
-/** A strategy's name, time and log, and the guard around the callbacks that it makes. */
+/** A component's name, time and log, and the guard around the callbacks that it makes. */
 export class Context {
   readonly kind: string;
   readonly name: string | undefined;
@@ -75,7 +75,7 @@ export class Context {
     return new Context(kind, { name, clock, hookTimeoutMs, closeTimeoutMs, logger: this.#logger });
   }
 
-  /** Writes "<label> <message>". `event` is a stable name for the kind of line, and `fields.err` what was thrown. */
+  /** Writes "<label> <message>". `event` is a stable name for the kind of line, and `fields.err` what was thrown. Only the message and `err` are redacted. */
   log(level: keyof Logger, event: string, message: string, fields: Record<string, unknown> = {}): void {
     if (this.#logger === undefined && (level === 'debug' || level === 'info')) return;
     guarded(() => {

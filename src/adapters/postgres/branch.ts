@@ -2,9 +2,10 @@ import type { Client, DatabaseError, QueryResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
-import type { Branch } from '../../lifecycle/coordinator/participant.js';
+import type { Branch, DecisionStatement } from '../../lifecycle/coordinator/participant.js';
 import { BranchGuard } from '../shared/branch-guard.js';
 import { CommandWatch } from './command-watch.js';
+import { commitFailed, commitWithDecision, refusal } from './commit.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
 import { receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
@@ -34,6 +35,7 @@ export class PostgresBranch implements Branch<Client> {
   readonly client: Client;
   readonly id: string;
   receipt: string | undefined;
+  lastFailure: unknown;
   /** Whether finishing it on its own connection is durable with no further proof. Known once it is prepared. */
   finishesDurably = false;
   readonly #raw: Client;
@@ -90,26 +92,45 @@ export class PostgresBranch implements Branch<Client> {
     return 'prepared';
   }
 
+  async hasWritten(): Promise<boolean> {
+    this.#closeToCommit();
+    if (this.#commands.wrote) return true;
+    this.#readOnly = (await this.#lastLook('txid_current_if_assigned() as xid')).xid === null;
+    return !this.#readOnly;
+  }
+
   async commit(): Promise<void> {
-    if (this.#readOnly) return void (await this.#raw.query('commit'));
-    const refused = (cause: unknown): never => {
-      throw new LeaseholdError('TX_ABORTED', describe(cause), { cause });
-    };
+    if (this.#readOnly) return void (await this.#raw.query('commit').catch(commitFailed));
     try {
       this.#closeToCommit();
       // The receipt takes a round trip of its own: it is needed exactly when the reply to COMMIT is lost.
       const { receipt } = await this.#lastLook(`${receiptSql(this.#server, 'commit')} as receipt, ${WAIT_FOR_STANDBY}`);
       this.receipt = receipt ?? undefined;
     } catch (error) {
-      refused(error);
+      throw refusal(error);
     }
-    const { command } = await replicated(this.#raw, 'commit').catch((error: unknown) => {
-      // A violated constraint or a serialization failure. After any other error only a receipt can tell: even
-      // a transaction without an xid may have sent a NOTIFY, or written to a foreign table.
-      if (/^(23|40001|40P01)/.test(String(codeOf(error)))) refused(error);
-      throw error;
-    });
+    const { command } = await replicated(this.#raw, 'commit').catch(commitFailed);
     if (command !== 'COMMIT') throw this.#failed();
+  }
+
+  async commitWith(decision: DecisionStatement): Promise<'committed' | 'declined'> {
+    try {
+      this.#closeToCommit();
+      if (this.#commands.rolledBack || isBusy(this.#raw)) await this.#lastLook('1');
+    } catch (error) {
+      throw refusal(error);
+    }
+    this.#commands.stop();
+    const declinedBy = await commitWithDecision(this.#raw, this.#server, decision).catch((error: LeaseholdError) => {
+      throw codeOf(error.cause) === IN_FAILED_TRANSACTION ? this.#failed() : error;
+    });
+    this.lastFailure = declinedBy;
+    return declinedBy === undefined ? 'committed' : 'declined';
+  }
+
+  savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<unknown> {
+    const undo = action === 'rollback' ? `rollback to savepoint ${name}; ` : '';
+    return this.client.query(action === 'set' ? `savepoint ${name}` : `${undo}release savepoint ${name}`);
   }
 
   async rollback(): Promise<void> {
@@ -135,8 +156,9 @@ export class PostgresBranch implements Branch<Client> {
   #settled(error: unknown): void {
     const ran = this.#commands.count > this.#counted;
     this.#counted = this.#commands.count;
+    if (!error && !this.#commands.endedSavepoint) this.lastFailure = undefined;
     if (!error || codeOf(error) === IN_FAILED_TRANSACTION) return;
-    this.#failure = error;
+    this.#failure = this.lastFailure = error;
     // The work takes this statement for failed, but the server has run it, or still does: a type parser threw, or
     // `query_timeout` fired. A real failure behind it lets the work go on only by rolling back to a savepoint.
     const { severity, message } = error as DatabaseError;

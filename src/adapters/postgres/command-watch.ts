@@ -16,6 +16,8 @@ export class CommandWatch {
   ended = false;
   /** Whether it may have been replaced by another. A rollback to a savepoint has the same tag as a whole one. */
   rolledBack = false;
+  /** Whether the latest command released a savepoint, or rolled back to one. */
+  endedSavepoint = false;
   /** How many commands have completed. */
   count = 0;
   readonly stop: () => void;
@@ -36,6 +38,7 @@ export class CommandWatch {
   #completed(tag: string): void {
     this.count++;
     if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION') this.committed = this.ended = true;
+    this.endedSavepoint = tag === 'RELEASE' || tag === 'ROLLBACK';
     this.wrote ||= WRITE.test(tag);
     this.rolledBack ||= tag === 'ROLLBACK';
     this.#ranSinceRollback = this.rolledBack && tag !== 'ROLLBACK';

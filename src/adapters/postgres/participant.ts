@@ -11,6 +11,7 @@ import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './d
 import { outcome } from './receipt.js';
 import { codeOf, quoteText, send } from './schema.js';
 import { knownServerOf, serverOf, withCurrentUser } from './server.js';
+import { sharedClient } from './shared-client.js';
 
 /** Options of `postgresParticipant`. */
 export interface PostgresParticipantOptions extends ParticipantOptions {
@@ -20,6 +21,9 @@ export interface PostgresParticipantOptions extends ParticipantOptions {
    */
   finishOn?: Source<Client> | undefined;
 }
+
+/** A serialization failure, a deadlock and a lock timeout. */
+const CONFLICTS: readonly unknown[] = ['40001', '40P01', '55P03'];
 
 const POOLER_WARNING =
   'it is reached through a pooler such as PgBouncer. In transaction mode, statements that wait for the locks of a prepared ' +
@@ -58,8 +62,7 @@ export function postgresParticipant(
 ): Participant<Client> {
   checkArgument('postgresParticipant', 'the resource', connections, sourceRule);
   checkOptions('postgresParticipant', options, { ...participantRules, finishOn: sourceRule });
-  const { isolation, finishOn } = options;
-  const begin = `${isolation ? `begin isolation level ${isolation}` : 'begin'}; ${MARK}`;
+  const { finishOn } = options;
   const latestBranches = new WeakMap<Client, PostgresBranch>();
   /** From the last listing. The server reads all prepared branches to look up one. */
   let owners = new Map<string, string>();
@@ -86,11 +89,14 @@ export function postgresParticipant(
     finishOn,
     detaches: true,
     outcome,
+    share: sharedClient,
+    isConflict: (error) => CONFLICTS.includes(codeOf(error)),
 
-    async begin(client, id) {
+    async begin(client, id, { isolation = options.isolation, lockTimeoutMs = Infinity } = {}) {
       let server = knownServerOf(client) ?? (await serverOf(client));
       if (server.userMayChange) server = await withCurrentUser(client, server);
-      await client.query(begin);
+      const limit = lockTimeoutMs < 2 ** 31 - 1 ? `; set local lock_timeout = ${Math.ceil(lockTimeoutMs)}` : '';
+      await client.query(`${isolation ? `begin isolation level ${isolation}` : 'begin'}; ${MARK}${limit}`);
       const branch = new PostgresBranch(client, id, server);
       latestBranches.set(client, branch);
       return branch;

@@ -3,7 +3,7 @@ import { Component } from './component.js';
 import { type InnerResource, StatelessResource } from './strategy.js';
 
 /** The key under which a proxy names the strategy that it stands for, and that closing it closes. */
-export const PROXY_TARGET = Symbol('leasehold.frontFor');
+export const PROXY_TARGET = Symbol('leasehold.proxyTarget');
 
 /** The strategy that `value` stands for, or else `value` itself. */
 export function proxyTarget(value: unknown): unknown {
@@ -20,7 +20,7 @@ export function layers(nesting: unknown): Component[] {
   return resource instanceof Component ? [resource, ...below] : below;
 }
 
-/** The layers that a value passes through, outermost first. A gate is not among them: it comes before the last source. */
+/** The layers that a value passes through, outermost first. Only the last source supplies the value, so the gate of `gated` is left out. */
 export function valuePath(nesting: InnerResource<unknown>): InnerResource<unknown>[] {
   const below = nesting.sources.at(-1);
   return below ? [nesting, ...valuePath(below)] : [nesting];

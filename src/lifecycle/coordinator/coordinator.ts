@@ -1,80 +1,53 @@
-import { Context, commonRules } from '../../core/context.js';
+import { Context } from '../../core/context.js';
 import type { LeaseholdError } from '../../core/errors.js';
 import { Component } from '../../core/strategies/component.js';
 import { ignore } from '../../core/support/async.js';
-import { Link, List } from '../../core/support/list.js';
-import {
-  checkArgument,
-  checkOptions,
-  invalid,
-  is,
-  oneOf,
-  type Rule,
-  type Rules,
-  required,
-  shaped,
-} from '../../core/support/options.js';
-import type { AcquireOptions } from '../../core/types.js';
+import { checkArgument, checkOptions, invalid, is, oneOf } from '../../core/support/options.js';
+import type { AcquireOptions, Resource } from '../../core/types.js';
 import { callerBounds } from '../../core/waiting/acquire-context.js';
+import { Semaphore } from '../../core/waiting/semaphore.js';
 import { WaitGroup, waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 import { BoundedCalls } from './bounded-calls.js';
 import { failureOf } from './errors.js';
 import { coordinatorKey, parseId, type TransactionId } from './ids.js';
+import { Propagator, type Work } from './joining/propagation.js';
 import { LogClient, recordOf } from './log/log-client.js';
+import { memoryLog } from './log/memory-log.js';
 import { Member } from './member.js';
 import { Monitor } from './monitor.js';
+import { checkDecideIn, coordinatorRules, runRules } from './options.js';
 import { type Decision, type Outcome, outcomeOf } from './participant.js';
 import { Recovery } from './recovery/recovery.js';
+import { Runner } from './running/runner.js';
 import type { Services } from './running/services.js';
-import { RunningTransaction, type Work } from './running/transaction.js';
 import type * as api from './types.js';
 
 /** Set on `globalThis` by the `leasehold` command, so that loading a user's coordinator to look at it changes nothing. */
 export const NO_AUTOMATIC_RECOVERY = Symbol.for('leasehold.noAutomaticRecovery');
-
-const timeoutRule: Rule = {
-  allowed: 'a finite number of milliseconds above 0, since recovery waits for it',
-  test: (v) => Number.isFinite(v) && Number(v) > 0,
-};
-
-const rules: Rules<api.CoordinatorOptions> = {
-  ...commonRules,
-  name: required(is.text),
-  log: required(shaped('a TransactionLog', 'open', 'decide', 'read', 'unfinished', 'finish', 'forget')),
-  participants: required({
-    allowed: 'an object with one or more participants by name',
-    test: (v) => typeof v === 'object' && v !== null && !Array.isArray(v) && Object.keys(v).length > 0,
-  }),
-  timeoutMs: timeoutRule,
-  recoverEveryMs: is.positiveDuration,
-  keepOutcomesMs: is.duration,
-};
-
-const runRules: Rules<api.RunOptions> = { signal: is.signal, timeoutMs: timeoutRule };
 
 /**
  * Two-phase commit in which the log, not any process, decides. It rests on five invariants.
  *
  * 1. The log takes one record for each id, and none whose deadline is behind its fence. Both checks are atomic with
  *    the write, so a late, repeated or still travelling proposal changes nothing.
- * 2. Only a transaction's own `run` proposes commit, and only when every branch has voted yes.
+ * 2. Only a transaction's own `run` proposes commit, and only when every branch has voted yes. With `decideIn`, the
+ *    proposal is part of the last branch's own commit, and that branch commits only if the proposal stands.
  * 3. A prepared branch is committed only on the log's durable answer "commit". It is rolled back only on the answer "abort"
  *    or "no record, and behind the fence", or by its own `run` before that has proposed anything.
  * 4. A commit is marked finished only when each branch that it names has been seen to be durably over.
  * 5. A record is deleted only when it is finished and behind the fence, and the fence only moves forward.
  *
  * So a transaction behind the fence without a record either never committed and never can (1, 5), or has no branch
- * left (4): rolling back what is found of it is right in both transactions. Clocks only choose when recovery proposes an
+ * left (4): rolling back what is found of it is right in both cases. Clocks only choose when recovery proposes an
  * abort and where the fence goes. A wrong one costs time or a needless abort, never atomicity.
  */
 class TwoPhaseCoordinator extends Component {
   readonly name: string;
   readonly #services: Services;
   readonly #members = new Map<string, Member>();
-  readonly #timeoutMs: number;
+  readonly #runner: Runner;
+  readonly #propagator: Propagator;
   readonly #recovers: boolean;
-  /** Not a Set, which under this much churn keeps old members alive through several collections. */
-  readonly #runs = new List<RunningTransaction<unknown>>();
   readonly #waits = new WaitGroup();
 
   constructor(context: Context, options: api.CoordinatorOptions) {
@@ -83,12 +56,14 @@ class TwoPhaseCoordinator extends Component {
     for (const [name, participant] of Object.entries(options.participants).sort(([a], [b]) => (a < b ? -1 : 1))) {
       this.#members.set(name, new Member(context, name, participant));
     }
-    this.#timeoutMs = options.timeoutMs ?? 30_000;
+    checkDecideIn(context.label, options);
+    const hasLog = options.log !== undefined;
+    const log = options.log ?? memoryLog({ clock: context.clock });
     const everyMs = NO_AUTOMATIC_RECOVERY in globalThis ? Infinity : (options.recoverEveryMs ?? 10_000);
     this.#recovers = everyMs !== Infinity;
     const key = coordinatorKey(options.name);
     const calls = new BoundedCalls(context, context.foreground);
-    const logClient = new LogClient(context, options.log, calls, options.keepOutcomesMs ?? 3_600_000);
+    const logClient = new LogClient(context, log, calls, options.keepOutcomesMs ?? 3_600_000);
     const monitor = new Monitor(context);
     const recovery = new Recovery({
       context,
@@ -97,27 +72,48 @@ class TwoPhaseCoordinator extends Component {
       monitor,
       members: this.#members,
       everyMs,
+      hasLog,
       running: () => this.#running(),
     });
-    this.#services = { context, key, calls, logClient, monitor, recovery };
+    const decideIn = options.decideIn === undefined ? undefined : this.#members.get(options.decideIn);
+    const overflowPermit = new Semaphore(1);
+    this.#services = { context, key, calls, logClient, monitor, recovery, hasLog, decideIn, overflowPermit };
+    this.#runner = new Runner(this.#services, options.timeoutMs ?? 30_000, () => {
+      if (this.closed) this.track(logClient.flush());
+    });
+    this.#propagator = new Propagator(context, this.#runner);
+  }
+
+  get current(): api.Transaction | undefined {
+    return this.#propagator.current;
+  }
+
+  resource(name: string): Resource<unknown> {
+    return this.#propagator.resourceOf(this.#member(`${this.context.label}: resource`, name));
+  }
+
+  async transaction<R>(
+    work: (transaction: api.Transaction | undefined) => R | PromiseLike<R>,
+    options?: api.RunOptions,
+  ): Promise<R> {
+    this.#checkCall(`${this.context.label}: transaction`, work, options);
+    const propagation = options?.propagation ?? 'required';
+    return this.#propagator.run([], (_clients, transaction) => work(transaction), propagation, options ?? {});
   }
 
   async run<R>(names: readonly string[], work: Work<R>, options?: api.RunOptions): Promise<R> {
     const owner = `${this.context.label}: run`;
     const members = this.#choose(owner, names);
+    this.#checkCall(owner, work, options);
+    return this.#propagator.run(members, work, options?.propagation ?? 'requires-new', options ?? {});
+  }
+
+  #checkCall(owner: string, work: unknown, options: api.RunOptions | undefined): void {
     checkArgument(owner, 'the work', work, is.function);
     checkOptions(owner, options, runRules);
-    if (this.closed) throw this.closedError();
+    // A transaction that is running may finish while the coordinator closes, and so may be joined.
+    if (this.closed && this.current === undefined) throw this.closedError();
     if (options?.signal?.aborted) throw options.signal.reason;
-    const run = new RunningTransaction<R>(this.#services, members);
-    const link = new Link<RunningTransaction<unknown>>(run);
-    this.#runs.push(link);
-    try {
-      return await run.start(work, options?.timeoutMs ?? this.#timeoutMs, options?.signal);
-    } finally {
-      this.#runs.remove(link);
-      if (this.closed) this.track(this.#services.logClient.flush());
-    }
   }
 
   outcome(text: string, options?: AcquireOptions): Promise<Outcome | 'undecided'> {
@@ -125,8 +121,14 @@ class TwoPhaseCoordinator extends Component {
     return this.#wait('outcome', options, async () => {
       const id = this.#parse('outcome', text);
       if (id.log !== (await logClient.find(calls))) return 'unknown';
-      const ours = recovery.has(text) || this.#running().has(text);
+      let unfinished = recovery.has(text) || this.#running().has(text);
       let [decision] = await logClient.read(calls, [text]);
+      if (decision === undefined && id.mayBeOnePhase && !unfinished) {
+        // It may have gone through two phases after all, in a process that has not decided yet, or has died.
+        const { transactions } = await recovery.scan(calls);
+        unfinished = transactions.some((one) => one.id.text === text && !one.finished);
+        [decision] = await logClient.read(calls, [text]);
+      }
       try {
         if (decision !== undefined) decision = await logClient.confirm(calls, id);
       } catch (error) {
@@ -135,8 +137,8 @@ class TwoPhaseCoordinator extends Component {
         throw error;
       }
       if (decision === undefined) {
-        // A commit in one phase leaves no record, so that for a lone participant the lack of one proves nothing.
-        if (id.mayBeOnePhase) return ours ? 'undecided' : 'unknown';
+        // A commit in one phase leaves no record, so the lack of one proves nothing.
+        if (id.mayBeOnePhase) return unfinished ? 'undecided' : 'unknown';
         if (id.deadline > logClient.now()) return 'undecided';
         [decision] = await logClient.decide(calls, [recordOf(id, 'abort', [])]);
       }
@@ -145,7 +147,7 @@ class TwoPhaseCoordinator extends Component {
   }
 
   recover(options?: AcquireOptions): Promise<api.RecoveryReport> {
-    return this.#wait('recover', options, () => this.#services.recovery.request());
+    return this.#wait('recover', options, () => this.#services.recovery.requestPass());
   }
 
   inspect(options?: AcquireOptions): Promise<api.Inspection> {
@@ -175,12 +177,14 @@ class TwoPhaseCoordinator extends Component {
   }
 
   override ready(options?: AcquireOptions): Promise<void> {
-    const { calls, logClient, recovery } = this.#services;
+    const { calls, logClient, recovery, hasLog, decideIn } = this.#services;
     const check = (member: Member): Promise<void> =>
-      member.check(calls).catch((cause) => Promise.reject(failureOf(this.context.label, member.label, cause)));
+      member
+        .check(calls, hasLog && member !== decideIn)
+        .catch((cause) => Promise.reject(failureOf(this.context.label, member.label, cause)));
     return this.#wait('ready', options, async () => {
       await Promise.all([logClient.opened(), ...[...this.#members.values()].map(check)]);
-      if (this.#recovers) await recovery.request();
+      if (this.#recovers) await recovery.requestPass();
     });
   }
 
@@ -189,7 +193,7 @@ class TwoPhaseCoordinator extends Component {
     const { unfinished } = recovery;
     const now = logClient.now();
     return {
-      running: this.#runs.size,
+      running: this.#runner.running.size,
       unfinished: unfinished.length,
       unreachable: recovery.unreachable,
       oldestUnfinishedMs: unfinished.reduce((oldest, id) => Math.max(oldest, now - id.began), 0),
@@ -209,39 +213,40 @@ class TwoPhaseCoordinator extends Component {
   }
 
   protected get drained(): boolean {
-    return this.#runs.size === 0;
+    return this.#runner.running.size === 0;
   }
 
   protected stop(reason: LeaseholdError): void {
     const { logClient, recovery } = this.#services;
     recovery.stop(reason);
     this.#waits.rejectAll(reason);
-    for (const run of this.#runs.toArray()) if (!run.holding) run.abort(reason);
+    this.#runner.stop(reason);
     this.track(recovery.current?.then(() => logClient.flush()));
     this.track(logClient.flush());
   }
 
   protected force(reason: LeaseholdError): void {
-    if (this.#runs.size > 0) this.reportForced(this.#runs.size);
-    for (const run of this.#runs.toArray()) run.fail(reason);
+    if (this.#runner.running.size > 0) this.reportForced(this.#runner.running.size);
+    for (const run of this.#runner.running.toArray()) run.fail(reason);
     this.#services.logClient.abortProposals(reason);
     this.#services.calls.abortAll(reason);
   }
 
   #running(): Set<string | undefined> {
-    return new Set(this.#runs.toArray().map((run) => run.id?.text));
+    return new Set(this.#runner.running.toArray().map((run) => run.id?.text));
   }
 
   #choose(owner: string, names: readonly string[]): Member[] {
     if (!Array.isArray(names) || names.length === 0 || new Set(names).size < names.length) {
       throw invalid(owner, 'the list of participants', names, 'an array of one or more names, each once');
     }
-    const members = names.map((name) => {
-      const member = this.#members.get(name);
-      if (member === undefined) throw invalid(owner, 'a participant', name, oneOf(...this.#members.keys()).allowed);
-      return member;
-    });
-    return members.sort((a, b) => a.rank.order - b.rank.order);
+    return names.map((name) => this.#member(owner, name)).sort((a, b) => a.rank.order - b.rank.order);
+  }
+
+  #member(owner: string, name: string): Member {
+    const member = this.#members.get(name);
+    if (member === undefined) throw invalid(owner, 'a participant', name, oneOf(...this.#members.keys()).allowed);
+    return member;
   }
 
   #parse(method: string, text: string): TransactionId {
@@ -266,5 +271,8 @@ class TwoPhaseCoordinator extends Component {
 
 /** Commits transactions across participants with two-phase commit, and recovers those that a crash left behind. */
 export function coordinator<P extends api.Participants>(options: api.CoordinatorOptions<P>): api.Coordinator<P> {
-  return new TwoPhaseCoordinator(new Context('coordinator', options, rules), options) as api.Coordinator<P>;
+  return new TwoPhaseCoordinator(
+    new Context('coordinator', options, coordinatorRules),
+    options as api.CoordinatorOptions,
+  ) as api.Coordinator<P>;
 }

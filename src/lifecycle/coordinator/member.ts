@@ -3,7 +3,7 @@ import { adopt } from '../../core/recipes/adopt.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
 import { checkArgument, shaped } from '../../core/support/options.js';
 import { Semaphore } from '../../core/waiting/semaphore.js';
-import { poolsIn } from '../pool/pool.js';
+import { type InternalPool, poolsIn } from '../pool/pool.js';
 import { PriorityAccess } from '../pool/priority-access.js';
 import type { BoundedCalls } from './bounded-calls.js';
 import { participantKey } from './ids.js';
@@ -31,6 +31,8 @@ export class Member {
   readonly source: InnerResource<unknown>;
   /** Lends the values for `call`. */
   readonly finishOn: InnerResource<unknown>;
+  /** The pool that bounds `source`, if one does. */
+  readonly pool: InternalPool<unknown> | undefined;
   readonly rank: Rank;
   readonly priority: PriorityAccess<unknown>;
   readonly #context: Context;
@@ -45,7 +47,8 @@ export class Member {
     this.#context = context;
     this.finishOn = participant.finishOn ? adopt(participant.finishOn, context) : this.source;
     this.priority = new PriorityAccess(this.finishOn);
-    const bound = poolsIn(this.source).at(-1) ?? participant.resource;
+    this.pool = poolsIn(this.source).at(-1);
+    const bound = this.pool ?? participant.resource;
     this.rank = ranks.get(bound) ?? { order: ranked++, turn: new Semaphore(1) };
     ranks.set(bound, this.rank);
   }
@@ -55,10 +58,11 @@ export class Member {
     return calls.call(this.label, (bounds) => this.priority.use(bounds(), work));
   }
 
-  /** Rejects if the participant cannot be used, and logs what is unsafe about its server. */
-  async check(calls: BoundedCalls): Promise<void> {
+  /** Rejects if the participant cannot be used, and logs what about its server is unsafe for two-phase commit. */
+  async check(calls: BoundedCalls, mayPrepare: boolean): Promise<void> {
     const { participant } = this;
     await Promise.all([...new Set([this.source, this.finishOn])].map((source) => source.ready()));
+    if (!mayPrepare) return void (await this.call(calls, async () => {}));
     const warnings = await this.call(calls, async (value) => {
       await participant.check?.(value);
       return (await participant.warnings?.(value, participant.finishOn ? 'finishOn' : 'resource')) ?? [];

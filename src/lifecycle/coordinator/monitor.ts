@@ -23,7 +23,15 @@ export class Monitor {
 
   constructor(context: Context) {
     this.#context = context;
-    this.events = new Events(context, ['began', 'prepared', 'decided', 'finished', 'recovered', 'heuristic']);
+    this.events = new Events(context, [
+      'began',
+      'prepared',
+      'decided',
+      'finished',
+      'retrying',
+      'recovered',
+      'heuristic',
+    ]);
   }
 
   intercept(around: TransactionInterceptor): () => void {

@@ -1,8 +1,8 @@
 import type { CommonOptions } from '../../core/context.js';
 import type { Observable } from '../../core/support/events.js';
-import type { AcquireOptions, CloseOptions } from '../../core/types.js';
+import type { AcquireOptions, CloseOptions, Resource } from '../../core/types.js';
 import type { TransactionLog } from './log/log.js';
-import type { Decision, Outcome, Participant } from './participant.js';
+import type { Decision, Isolation, Outcome, Participant } from './participant.js';
 
 /** Participants by name. */
 export type Participants = Record<string, Participant<unknown>>;
@@ -16,7 +16,10 @@ export type Clients<P extends Participants, Name extends keyof P = keyof P> = {
 export interface CoordinatorOptions<P extends Participants = Participants> extends CommonOptions {
   /** Processes with the same name and log recover each other's transactions. */
   name: string;
-  log: TransactionLog;
+  /** Where decisions are made. It may be left out while each transaction writes to one participant at most. */
+  log?: TransactionLog | undefined;
+  /** The participant whose database holds the log. It is not prepared: its own commit carries the decision. */
+  decideIn?: Extract<keyof P, string> | undefined;
   /** A name must stand for the same database in every process. */
   participants: P;
   /** How long a transaction has to reach its decision, after which anyone may abort it. Default 30 s. */
@@ -27,8 +30,22 @@ export interface CoordinatorOptions<P extends Participants = Participants> exten
   keepOutcomesMs?: number | undefined;
 }
 
-/** Bounds on a transaction. Both cover the work too, and end when the decision is sent to the log. */
+/**
+ * How work relates to the transaction that it is called in. `required` joins it, and `nested` joins it in a savepoint; both
+ * begin one if there is none. `mandatory` joins it or fails. `requires-new` begins its own, and `not-supported` runs in none.
+ */
+export type Propagation = 'required' | 'requires-new' | 'nested' | 'mandatory' | 'not-supported';
+
+/** Options of `transaction` and `run`. The bounds cover the work and its retries too, and end when the decision is sent. */
 export interface RunOptions {
+  /** By default `required` for `transaction`, and `requires-new` for `run`. */
+  propagation?: Propagation | undefined;
+  /** Replaces each participant's own. Work that joins a transaction cannot ask for more than that has. */
+  isolation?: Isolation | undefined;
+  /** How often the work is repeated after a serialization failure, a deadlock or a lock timeout. Default 0. Ignored when joining. */
+  retries?: number | undefined;
+  /** How long a statement may wait for a lock. By default, the server's own setting. Ignored when joining. */
+  lockTimeoutMs?: number | undefined;
   /** Rolls the transaction back. `run` then rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
   /** Replaces the coordinator's `timeoutMs`. */
@@ -41,6 +58,8 @@ export interface Transaction {
   readonly id: string;
   /** Aborts if the transaction is cut short: by its timeout, its caller, a lost connection or `close`. */
   readonly signal: AbortSignal;
+  /** Runs `callback` once, outside the transaction, if and when that has committed. A failure in it is logged. */
+  afterCommit(callback: () => unknown): void;
 }
 
 /** One branch of an unfinished transaction. */
@@ -109,6 +128,7 @@ export interface CoordinatorStats {
 
 /** A coordinator's events, and what each carries. */
 export interface CoordinatorEvents {
+  /** `participants` are those that `run` names. Others join later. */
   began: { id: string; participants: readonly string[] };
   /** Every branch has voted yes, and the log has not been asked yet. */
   prepared: { id: string };
@@ -116,6 +136,8 @@ export interface CoordinatorEvents {
   decided: { id: string; decision: Decision };
   /** `run` is about to settle. `pending` says that something is left to recovery. */
   finished: { id: string; outcome: 'committed' | 'aborted' | 'in-doubt'; pending: boolean; durationMs: number };
+  /** An attempt has met a conflict, and the work will be repeated under a new id. `retry` counts from 1. */
+  retrying: { id: string; error: unknown; retry: number };
   recovered: { id: string; decision: Decision };
   heuristic: { id: string; decision: Decision; participant: string | undefined };
 }
@@ -149,6 +171,14 @@ export interface Coordinator<P extends Participants = Participants>
     work: (clients: Clients<P, Name>, transaction: Transaction) => R | PromiseLike<R>,
     options?: RunOptions,
   ): Promise<R>;
+  /** Runs `work` outside any transaction. */
+  transaction<R>(work: () => R | PromiseLike<R>, options: RunOptions & { propagation: 'not-supported' }): Promise<R>;
+  /** Like `run`, but a participant joins when the work, or any code that it calls, first uses its `resource`. */
+  transaction<R>(work: (transaction: Transaction) => R | PromiseLike<R>, options?: RunOptions): Promise<R>;
+  /** Lends the current transaction's branch, or outside one the participant's own values. Closing it closes nothing. */
+  resource<Name extends keyof P & string>(name: Name): Resource<Clients<P, Name>[Name]>;
+  /** The transaction that the caller is running in, if any. */
+  readonly current: Transaction | undefined;
   /** What became of a transaction. `undecided`: ask again later. `unknown`: it cannot be told, or no longer. */
   outcome(id: string, options?: AcquireOptions): Promise<Outcome | 'undecided'>;
   /** Finishes what is decided, and aborts what is past its timeout. Rejects if the log cannot be reached. */

@@ -10,7 +10,7 @@ import { WaitGroup, waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
 import type { BoundedCalls } from '../bounded-calls.js';
 import { failureOf } from '../errors.js';
 import { logKey, type TransactionId } from '../ids.js';
-import type { Decision } from '../participant.js';
+import type { Decision, DecisionStatement } from '../participant.js';
 import { asciiJson, type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
 
 /** A branch, as a record's detail names it. */
@@ -81,7 +81,7 @@ export class LogClient {
     this.#finishing = new Alarm(context.clock, () => void this.flush());
   }
 
-  /** The time by the log's clock, which all processes share. A wrong one can delay or abort, but never split. */
+  /** The time by the log's clock, which all processes share. A wrong one can delay or abort, but never make branches end differently. */
   now(): number {
     return this.#context.clock.now() + this.#offset;
   }
@@ -162,6 +162,11 @@ export class LogClient {
     return waiting;
   }
 
+  /** Only for a log that has the method, as the coordinator checks for `decideIn`. */
+  decisionStatement(record: LogRecord): DecisionStatement {
+    return this.#log.decisionStatement?.(record) as DecisionStatement;
+  }
+
   async decide(calls: BoundedCalls, records: readonly LogRecord[]): Promise<Answer[]> {
     const answers = await this.#inBatches(calls, records, (log, batch, call) => log.decide(batch, call));
     if (records.length > 0) this.#failing = false;
@@ -191,11 +196,11 @@ export class LogClient {
     return fence > 0 ? this.#call(calls, (log, call) => log.forget(fence, call)) : DONE;
   }
 
-  finish(id: string): void {
+  markFinished(id: string): void {
     if (this.#finished.push(id) === 1) this.#finishing.by(this.#context.clock.now() + FINISH_EVERY_MS);
   }
 
-  /** Writes the notes of `finish`. Never rejects. */
+  /** Writes the notes of `markFinished`. Never rejects. */
   flush(): Promise<unknown> {
     this.#finishing.cancel();
     const writes = [this.#flushing];

@@ -45,7 +45,7 @@ export class Recovery {
     this.#settings = settings;
     this.#reporter = new TroubleReporter(context);
     this.#calls = new BoundedCalls(context, context.background);
-    this.#alarm = new Alarm(context.clock, () => void this.request().catch(ignore));
+    this.#alarm = new Alarm(context.clock, () => void this.requestPass().catch(ignore));
     this.#backoff = new Backoff(context.clock);
     this.#wakeIn(0);
   }
@@ -65,7 +65,7 @@ export class Recovery {
   }
 
   /** A pass that starts after this call. Callers share it. */
-  request(): Promise<RecoveryReport> {
+  requestPass(): Promise<RecoveryReport> {
     this.#next ??= detached(async () => {
       await this.current;
       this.#next = undefined;
@@ -264,7 +264,7 @@ export class Recovery {
   #markFinished({ id, decision }: RecoveredTransaction): void {
     this.#runs.delete(id.text);
     this.#stuck.delete(id.text);
-    if (decision !== undefined) this.#settings.logClient.finish(id.text);
+    if (decision !== undefined) this.#settings.logClient.markFinished(id.text);
   }
 
   #wakeIn(delayMs: number): void {

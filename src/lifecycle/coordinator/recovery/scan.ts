@@ -22,6 +22,8 @@ export interface ScanSources {
   readonly key: string;
   readonly logClient: LogClient;
   readonly members: ReadonlyMap<string, Member>;
+  /** Without one nothing is prepared, so the participants are not asked for a list. */
+  readonly hasLog: boolean;
 }
 
 /** Calls `act` for each branch: participants in parallel, and each one's branches in turn. A failure is its `problem`. */
@@ -113,7 +115,8 @@ export async function scan(
       branches.set(listed.id, { id: listed.id, participant, member, receipt, state: 'prepared' });
     }
   };
-  await Promise.all([...members.values()].map((one) => list(one).catch((error) => problems.set(one, describe(error)))));
+  const asked = sources.hasLog ? [...members.values()] : [];
+  await Promise.all(asked.map((one) => list(one).catch((error) => problems.set(one, describe(error)))));
   const unreachable = [...problems].map(([member, problem]) => ({ participant: member?.name ?? '', problem }));
 
   problems.set(undefined, 'This coordinator has no participant of that name.');

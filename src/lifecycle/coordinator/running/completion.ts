@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../../../core/errors.js';
 import type { TransactionCode, TransactionError } from '../errors.js';
 import type { TransactionId } from '../ids.js';
+import type { LogRecord } from '../log/log.js';
 import { type Answer, recordOf } from '../log/log-client.js';
 import type { Decision } from '../participant.js';
 import type { TransactionStep } from '../types.js';
@@ -14,6 +15,10 @@ export interface Completing {
   step<V>(phase: TransactionStep['phase'], body: () => Promise<V>): Promise<V>;
   error(code: TransactionCode, cause: unknown, what?: string): TransactionError;
 }
+
+/** Whether a branch has said that it certainly did not commit. */
+const isRefusal = (error: unknown): error is LeaseholdError =>
+  error instanceof LeaseholdError && error.code === 'TX_ABORTED';
 
 /**
  * The end of a transaction, once no abort or timeout counts any more: the decision, and what each branch makes of it.
@@ -37,47 +42,54 @@ export class Completion {
 
   /** Every branch has voted yes. */
   async commitInTwoPhases(): Promise<void> {
-    const { logClient, monitor } = this.#services;
-    const transaction = this.#transaction;
-    const prepared = transaction.branches.filter((one) => one.mayBePrepared);
-    const record = recordOf(
-      transaction.id,
-      'commit',
-      prepared.map((one) => one.record),
-    );
-    let answer: Answer;
-    for (const one of prepared) one.offerToLog();
-    try {
-      answer = await transaction.step('decide', () => logClient.propose(record));
-    } catch (cause) {
-      await Promise.all(transaction.branches.map((one) => one.abandon(cause)));
-      throw this.#inDoubt(cause, 'the log did not confirm its decision');
-    }
-    if (answer !== undefined) monitor.events.emit('decided', { id: record.id, decision: answer });
-    await this.#endBranches(answer ?? 'abort');
-
-    // With no record left, an earlier try may have won, and been carried out and forgotten. The branches can tell.
-    const some = (outcome: string): boolean => prepared.some((one) => one.outcome === outcome);
-    const unanswered = answer === undefined && prepared.length > 0 && !some('aborted');
-    if (unanswered && !some('committed')) {
-      throw this.#inDoubt(undefined, 'it was held up for so long that the log no longer knows of it');
-    }
-    const committed = answer === 'commit' || unanswered;
-    if (committed) this.outcome = 'committed';
-    this.#throwIfHeuristic(committed ? 'commit' : 'abort');
-    if (!committed) throw transaction.error('TX_ABORTED', undefined, 'recovery or an operator decided first');
-    if (!some('prepared')) logClient.finish(record.id);
+    await this.#obey(await this.#propose('commit'), false);
   }
 
-  /** The participant decides, and the log is not asked. */
-  async commitInOnePhase(only: EnlistedBranch): Promise<void> {
+  /** Every other branch has voted yes. The commit of `decider`, which is in the log's database, carries the decision. */
+  async commitWithDecision(decider: EnlistedBranch): Promise<void> {
+    const { logClient, calls } = this.#services;
+    const { label } = decider.member;
+    let committed: boolean;
+    try {
+      committed = await this.#transaction.step('decide', async () =>
+        decider.commitWith(logClient.decisionStatement(this.#record('commit'))),
+      );
+    } catch (cause) {
+      if (isRefusal(cause)) throw await this.#refusedBy(decider, cause.cause ?? cause);
+      decider.outcome = 'unknown';
+      await decider.handle.discard(cause);
+      // If the commit has happened, or is still under way, its record wins over this one.
+      return this.#obey(await this.#propose('abort'), true, cause);
+    }
+    if (committed) return this.#obey('commit', true);
+    try {
+      await calls.call(label, () => decider.prepare());
+    } catch (cause) {
+      throw await this.#refusedBy(decider, cause);
+    }
+    await this.commitInTwoPhases();
+  }
+
+  /** The only writer decides, if there is one, and the log is not asked. Branches that only read end after it. */
+  async commitInOnePhase(only: EnlistedBranch | undefined): Promise<void> {
+    try {
+      if (only !== undefined) await this.#commitOnly(only);
+      this.outcome = 'committed';
+    } finally {
+      const { branches } = this.#transaction;
+      const decision = this.outcome === 'committed' ? 'commit' : 'abort';
+      if (branches.length > 1) await Promise.all(branches.map((one) => one.end(decision)));
+    }
+  }
+
+  async #commitOnly(only: EnlistedBranch): Promise<void> {
     const { label } = only.member;
     const refused = (cause: unknown): unknown =>
       this.#transaction.error('TX_ABORTED', cause, `${label} could not commit`);
     try {
       await only.commitInOnePhase();
     } catch (cause) {
-      if (cause instanceof LeaseholdError && cause.code === 'TX_ABORTED') {
+      if (isRefusal(cause)) {
         await only.end('abort');
         this.#throwIfHeuristic('abort');
         throw refused(cause.cause ?? cause);
@@ -86,7 +98,58 @@ export class Completion {
       if (only.outcome === 'aborted') throw refused(cause);
       if (only.outcome !== 'committed') throw this.#inDoubt(cause, `${label} did not confirm its commit`);
     }
-    this.outcome = 'committed';
+  }
+
+  async #refusedBy({ member }: EnlistedBranch, cause: unknown): Promise<TransactionError> {
+    await this.rollBack();
+    return this.#transaction.error('TX_ABORTED', cause, `${member.label} could not commit`);
+  }
+
+  get #prepared(): EnlistedBranch[] {
+    return this.#transaction.branches.filter((one) => one.mayBePrepared);
+  }
+
+  #record(decision: Decision): LogRecord {
+    return recordOf(
+      this.#transaction.id,
+      decision,
+      this.#prepared.map((one) => one.record),
+    );
+  }
+
+  async #propose(decision: Decision): Promise<Answer> {
+    const transaction = this.#transaction;
+    const record = this.#record(decision);
+    for (const one of this.#prepared) one.offerToLog();
+    try {
+      return await transaction.step('decide', () => this.#services.logClient.propose(record));
+    } catch (cause) {
+      await Promise.all(transaction.branches.map((one) => one.abandon(cause)));
+      throw this.#inDoubt(cause, 'the log did not confirm its decision');
+    }
+  }
+
+  /** Ends the branches as the log has answered. `lostReply` is why it was asked, if a branch carried the decision. */
+  async #obey(answer: Answer, carriedByBranch: boolean, lostReply?: unknown): Promise<void> {
+    const { logClient, monitor } = this.#services;
+    const transaction = this.#transaction;
+    const prepared = this.#prepared;
+    const id = transaction.id.text;
+    if (answer !== undefined) monitor.events.emit('decided', { id, decision: answer });
+    await this.#endBranches(answer ?? 'abort');
+
+    // With no record left, an earlier try may have won, and been carried out and forgotten. The branches can tell.
+    const some = (outcome: string): boolean => prepared.some((one) => one.outcome === outcome);
+    const mayHaveCommitted = answer === undefined && (prepared.length > 0 || carriedByBranch) && !some('aborted');
+    if (mayHaveCommitted && !some('committed')) {
+      throw this.#inDoubt(undefined, 'it was held up for so long that the log no longer knows of it');
+    }
+    const committed = answer === 'commit' || mayHaveCommitted;
+    if (committed) this.outcome = 'committed';
+    this.#throwIfHeuristic(committed ? 'commit' : 'abort');
+    const why = lostReply === undefined ? 'recovery or an operator decided first' : 'its commit did not arrive';
+    if (!committed) throw transaction.error('TX_ABORTED', lostReply, why);
+    if (!some('unfinished')) logClient.markFinished(id);
   }
 
   /** Gives recovery whatever is not finished, and says whether there was anything. */
@@ -96,8 +159,8 @@ export class Completion {
     const { outcome } = this;
     const decision = outcome === 'committed' ? 'commit' : 'abort';
     const heuristic = outcome === 'in-doubt' ? [] : branches.filter((one) => one.contradicts(decision));
-    if (heuristic.length === 0 && !branches.some((one) => one.outcome === 'prepared')) return false;
-    const left = branches.filter((one) => one.mayBePrepared || one.outcome === 'prepared' || heuristic.includes(one));
+    if (heuristic.length === 0 && !branches.some((one) => one.outcome === 'unfinished')) return false;
+    const left = branches.filter((one) => one.mayBePrepared || one.outcome === 'unfinished' || heuristic.includes(one));
     const onePhase = heuristic.length === 0 && !left[0]?.mayBePrepared;
     recovery.takeOver({ id, branches: left.map((one) => one.record), onePhase, outcome });
     for (const one of heuristic) recovery.reportHeuristic(id.text, decision, one.id, one.member.name);

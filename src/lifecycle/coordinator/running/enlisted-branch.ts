@@ -5,7 +5,14 @@ import type { Offer } from '../../pool/offer.js';
 import type { BoundedCalls } from '../bounded-calls.js';
 import type { BranchRecord } from '../log/log-client.js';
 import type { Member } from '../member.js';
-import { type Branch, contradicts, type Decision, type Outcome } from '../participant.js';
+import {
+  type Branch,
+  type BranchOptions,
+  contradicts,
+  type Decision,
+  type DecisionStatement,
+  type Outcome,
+} from '../participant.js';
 
 /** One branch of a running transaction, with the handle that it runs on. */
 export class EnlistedBranch {
@@ -15,14 +22,16 @@ export class EnlistedBranch {
   branch: Branch<unknown> | undefined;
   /** `preparing`: it was asked to prepare, and has not said yes. */
   state: 'active' | 'preparing' | 'prepared' | 'read-only' = 'active';
-  /** Set when it has been ended. `prepared` if that is left to recovery. */
-  outcome: Outcome | 'prepared' | undefined;
+  /** Set when it has been ended. `unfinished` if that is left to recovery. */
+  outcome: Outcome | 'unfinished' | undefined;
   readonly #calls: BoundedCalls;
+  readonly #options: BranchOptions;
   #offer: Offer | undefined;
   /** The `begin` or `prepare` that has not answered yet. */
   #pendingCall: PromiseLike<unknown> | undefined;
 
-  constructor(member: Member, id: string, handle: BaseHandle<unknown>, calls: BoundedCalls) {
+  constructor(member: Member, id: string, handle: BaseHandle<unknown>, calls: BoundedCalls, options: BranchOptions) {
+    this.#options = options;
     this.member = member;
     this.id = id;
     this.handle = handle;
@@ -48,7 +57,7 @@ export class EnlistedBranch {
 
   begin(): Promise<void> {
     return this.#track(async () => {
-      this.branch = await this.member.participant.begin(this.handle.value, this.id);
+      this.branch = await this.member.participant.begin(this.handle.value, this.id, this.#options);
     });
   }
 
@@ -61,6 +70,16 @@ export class EnlistedBranch {
         throw new LeaseholdError('BROKEN', 'prepare() answered neither "prepared" nor "read-only".');
       }
       this.state = vote;
+    });
+  }
+
+  /** Takes a branch that has not written out of the vote. `ifUnsure` is for one that saw no write, but cannot rule it out. */
+  markIfReadOnly(ifUnsure: boolean): Promise<void> {
+    return this.#track(async () => {
+      const { branch } = this;
+      if (!branch?.hasWritten || !branch.commit) return;
+      const written = await branch.hasWritten();
+      if (written === false || (written === undefined && ifUnsure)) this.state = 'read-only';
     });
   }
 
@@ -78,11 +97,23 @@ export class EnlistedBranch {
     await this.handle.release();
   }
 
+  /** Commits together with the log's record. Unless that gives true, the branch has yet to be ended. */
+  async commitWith(decision: DecisionStatement): Promise<boolean> {
+    const answer = await this.#calls.call(this.member.label, () => this.branch?.commitWith?.(decision));
+    if (answer === 'declined') return false;
+    if (answer !== 'committed')
+      throw new LeaseholdError('BROKEN', 'commitWith() answered neither "committed" nor "declined".');
+    this.outcome = 'committed';
+    await this.handle.release();
+    return true;
+  }
+
   /**
    * Carries out the decision and gives the value back, in bounded time. Never rejects. With `workIsRunning`, the
    * value is not safe to lend again.
    */
   async end(decision: Decision, workIsRunning = false): Promise<void> {
+    if (this.outcome !== undefined) return;
     const { member, handle } = this;
     const lent = this.#offer?.withdraw();
     if (lent !== undefined) await lent;
@@ -94,7 +125,7 @@ export class EnlistedBranch {
       }
       this.outcome = await this.#calls.call(member.label, () => this.#endHere(decision));
       // A connection can be tied to the branch that it prepared, and then no one else could finish that.
-      await (workIsRunning || this.outcome === 'prepared' ? handle.discard() : handle.release());
+      await (workIsRunning || this.outcome === 'unfinished' ? handle.discard() : handle.release());
       this.outcome ??= await this.#endElsewhere(decision);
     } catch (error) {
       await handle.discard(error);
@@ -104,8 +135,8 @@ export class EnlistedBranch {
 
   /** Lets go of the value and leaves the branch as it is. */
   abandon(cause: unknown): Promise<void> {
-    if (this.state === 'read-only') return this.end('abort');
-    this.outcome = 'prepared';
+    if (this.state === 'read-only' || this.outcome !== undefined) return this.end('abort');
+    this.outcome = 'unfinished';
     void this.#offer?.withdraw();
     return this.handle.discard(cause);
   }
@@ -113,7 +144,8 @@ export class EnlistedBranch {
   /** Asks the participant what became of a commit in one phase whose reply was lost. */
   async traceLostCommit(cause: unknown): Promise<void> {
     const { member } = this;
-    await this.abandon(cause);
+    this.outcome = 'unfinished';
+    await this.handle.discard(cause);
     const { receipt } = this.record;
     if (receipt === undefined) this.outcome = 'unknown';
     else
@@ -121,21 +153,27 @@ export class EnlistedBranch {
   }
 
   /** Gives nothing if the branch has to be finished on another value. */
-  async #endHere(decision: Decision): Promise<Outcome | 'prepared' | undefined> {
+  async #endHere(decision: Decision): Promise<Outcome | 'unfinished' | undefined> {
     if (this.state !== 'prepared') await (decision === 'commit' ? this.branch?.commit?.() : this.branch?.rollback());
-    // A prepare can report failure and yet have happened, as after a timeout in the driver.
+    // Without a prepare there is nothing to compare with the decision, so a reader that has committed counts as aborted too.
     if (!this.mayBePrepared) return 'aborted';
+    // A prepare can report failure and yet have happened, as after a timeout in the driver.
     if (this.member.participant.finishOn) return undefined;
-    return this.member.finish(this.handle.value, this.id, this.record.receipt, decision);
+    return this.#finishOn(this.handle.value, decision);
   }
 
-  async #endElsewhere(decision: Decision): Promise<Outcome | 'prepared'> {
+  async #endElsewhere(decision: Decision): Promise<Outcome | 'unfinished'> {
     const { member } = this;
     const outcome = await member
-      .call(this.#calls, (value) => member.finish(value, this.id, this.record.receipt, decision))
-      .catch(() => 'prepared' as const);
+      .call(this.#calls, (value) => this.#finishOn(value, decision))
+      .catch(() => 'unfinished' as const);
     // The server may still be working on a prepare that was cut off, and the branch appear later.
-    return outcome === 'unknown' && this.state === 'preparing' ? 'prepared' : outcome;
+    return outcome === 'unknown' && this.state === 'preparing' ? 'unfinished' : outcome;
+  }
+
+  async #finishOn(value: unknown, decision: Decision): Promise<Outcome | 'unfinished'> {
+    const state = await this.member.finish(value, this.id, this.record.receipt, decision);
+    return state === 'prepared' ? 'unfinished' : state;
   }
 
   async #track(call: () => Promise<void>): Promise<void> {

@@ -1,6 +1,8 @@
 import type { Context } from '../../../core/context.js';
+import type { Semaphore } from '../../../core/waiting/semaphore.js';
 import type { BoundedCalls } from '../bounded-calls.js';
 import type { LogClient } from '../log/log-client.js';
+import type { Member } from '../member.js';
 import type { Monitor } from '../monitor.js';
 import type { Recovery } from '../recovery/recovery.js';
 
@@ -13,4 +15,9 @@ export interface Services {
   readonly logClient: LogClient;
   readonly monitor: Monitor;
   readonly recovery: Recovery;
+  /** Without one, `logClient` has a log in memory, for the outcomes of commits whose reply was lost. Nothing is prepared. */
+  readonly hasLog: boolean;
+  readonly decideIn: Member | undefined;
+  /** Held by the one transaction that may go beyond its pools' `max`. See `Connections`. */
+  readonly overflowPermit: Semaphore;
 }

@@ -3,91 +3,110 @@ import type { BaseHandle } from '../../../core/handles/base-handle.js';
 import { ignore } from '../../../core/support/async.js';
 import { type AbortListener, LazyAbortController, listen, unlisten } from '../../../core/waiting/abort.js';
 import { AcquireContext } from '../../../core/waiting/acquire-context.js';
-import type { Semaphore } from '../../../core/waiting/semaphore.js';
+import { Semaphore } from '../../../core/waiting/semaphore.js';
 import { WaitGroup, waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
 import { type TransactionCode, TransactionError, transactionError } from '../errors.js';
 import { branchId, newId, type TransactionId } from '../ids.js';
 import type { Member } from '../member.js';
-import type { Transaction, TransactionStep } from '../types.js';
+import type { RunOptions, TransactionStep } from '../types.js';
 import { type Completing, Completion } from './completion.js';
+import { Connections } from './connections.js';
 import { EnlistedBranch } from './enlisted-branch.js';
 import type { Services } from './services.js';
 
-export type Work<R> = (clients: Record<string, unknown>, transaction: Transaction) => R | PromiseLike<R>;
+/** How a transaction is to run. All its attempts share one. */
+export interface TransactionPlan extends Pick<RunOptions, 'signal' | 'isolation' | 'lockTimeoutMs'> {
+  /** Those that begin before the work does, in the order of their ranks. Others join on first use. */
+  readonly members: readonly Member[];
+  readonly timeoutMs: number;
+  /** When `timeoutMs` runs out. */
+  readonly endsAt: number;
+  /** Those of the transaction that is suspended meanwhile. */
+  readonly outer: Connections | undefined;
+}
 
-/** One call of `run`: begin, work and prepare, during which an abort wins over any wait. `Completion` does the rest. */
-export class RunningTransaction<R> implements AbortListener, Completing {
+/** One attempt: begin, work and prepare, during which an abort wins over any wait. `Completion` does the rest. */
+export class RunningTransaction implements AbortListener, Completing {
   /** Set once the log is open. */
   id!: TransactionId;
+  readonly plan: TransactionPlan;
   readonly branches: EnlistedBranch[] = [];
-  /** Whether it has all its values. Until then it is a waiter, which `close` rejects. */
+  readonly connections: Connections;
+  /** Has the signal that the work gets. */
+  readonly controller = new LazyAbortController();
+  /** Whether it has the values that it begins with. Until then it is a waiter, which `close` rejects. */
   holding = false;
+  /** Whether its timeout, its caller, a lost connection or `close` has cut it short. */
+  interrupted = false;
   readonly #services: Services;
-  readonly #members: readonly Member[];
-  readonly #names: readonly string[];
   /** Holds the abort, and passes it to the acquire in progress. */
   readonly #request: AcquireContext;
   readonly #waits = new WaitGroup();
-  readonly #controller = new LazyAbortController();
+  /** Connections are acquired one at a time, or their order would mean nothing. */
+  #acquiring: Semaphore | undefined;
+  #names: readonly string[];
   /** For the message of a timeout. */
   #doing = 'opening the log';
   #completing = false;
   #working = false;
 
-  /** `members` are in the order of their ranks. */
-  constructor(services: Services, members: readonly Member[]) {
+  constructor(services: Services, plan: TransactionPlan) {
     this.#services = services;
-    this.#members = members;
-    this.#names = members.map((member) => member.name);
+    this.plan = plan;
+    this.connections = new Connections(services, plan.outer);
+    this.#names = plan.members.map((member) => member.name);
     this.#request = new AcquireContext(services.context, undefined, false);
   }
 
-  async start(work: Work<R>, timeoutMs: number, signal: AbortSignal | undefined): Promise<R> {
-    const { context, logClient, key } = this.#services;
-    const startedAt = context.clock.now();
-    const expire = (): void =>
-      this.fail(new LeaseholdError('TIMEOUT', `Its timeout of ${timeoutMs} ms ran out while ${this.#doing}.`));
-    const deadline = context.foreground.add(startedAt + timeoutMs, { expire });
+  /** Whether the work is running, and may still commit. */
+  get active(): boolean {
+    return this.#working && !this.#request.aborted;
+  }
+
+  async start<R>(work: () => Promise<R>): Promise<R> {
+    const { context, logClient, key, hasLog } = this.#services;
+    const { members, endsAt, signal } = this.plan;
+    const deadline = context.foreground.add(endsAt, this);
     listen(signal, this);
     try {
       const log = logClient.key ?? (await this.#unlessAborted(() => this.#abortOnFailure(logClient.opened())));
-      this.id = newId(log, key, logClient.now(), timeoutMs, this.#members.length === 1);
-      // A blocked event loop runs no timer, so the clock is read before each point of no return.
-      const checkTime = (): unknown => context.clock.now() < deadline.at || expire();
-      return await this.step('transaction', () => this.#transact(work, checkTime, startedAt));
+      // An id that names several participants promises a record, whatever they turn out to write.
+      this.id = newId(log, key, logClient.now(), endsAt - context.clock.now(), members.length <= 1 || !hasLog);
+      return await this.step('transaction', () => this.#transact(work));
     } finally {
       context.foreground.cancel(deadline);
       unlisten(signal, this);
+      this.connections.close();
     }
   }
 
-  async #transact(work: Work<R>, checkTime: () => unknown, startedAt: number): Promise<R> {
+  async #transact<R>(work: () => Promise<R>): Promise<R> {
     const { context, monitor } = this.#services;
     const id = this.id.text;
+    const startedAt = context.clock.now();
     const completion = new Completion(this.#services, this);
     monitor.totals.began++;
     monitor.events.emit('began', { id, participants: this.#names });
     try {
       let result: R;
-      let only: EnlistedBranch | undefined;
+      let commit: () => Promise<void>;
       try {
-        await this.step('begin', () => this.#unlessAborted(() => this.#begin()));
+        if (this.plan.members.length > 0) await this.step('begin', () => this.#unlessAborted(() => this.#begin()));
+        this.holding = true;
         result = await this.step('work', () => this.#unlessAborted(() => this.#work(work)));
-        checkTime();
-        only = this.id.mayBeOnePhase && this.branches[0]?.branch?.commit ? this.branches[0] : undefined;
-        if (only) only.handle.checkExpiry();
-        else {
-          await this.#prepare();
-          checkTime();
-        }
+        this.#checkTime();
+        commit = await this.#prepare(completion);
+        this.#checkTime();
         if (this.#request.aborted) throw this.#request.reason;
         this.#completing = true;
       } catch (error) {
         this.#completing = true;
+        // Ends the wait of a participant that is still joining.
+        this.#request.abort(error);
         await completion.rollBack(this.#working);
         throw error;
       }
-      await (only ? this.step('commit', () => completion.commitInOnePhase(only)) : completion.commitInTwoPhases());
+      await commit();
       return result;
     } finally {
       const { outcome } = completion;
@@ -98,20 +117,20 @@ export class RunningTransaction<R> implements AbortListener, Completing {
   }
 
   async #begin(): Promise<void> {
-    const members = this.#members;
+    const { members } = this.plan;
     let turn: Semaphore | undefined;
     try {
       for (const [index, member] of members.entries()) {
         this.#doing = `waiting for a connection of ${member.label}`;
-        const more = members[index + 1]?.rank === member.rank;
-        if (more && turn === undefined) {
+        const nextSharesPool = members[index + 1]?.rank === member.rank;
+        if (nextSharesPool && turn === undefined) {
           await member.rank.turn.acquire(this.#request);
           turn = member.rank.turn;
         }
-        const handle = await member.source.acquire(this.#request);
+        const handle = await this.connections.acquire(member, this.#request);
         if (this.#request.aborted) return void handle.release();
         this.#enlist(member, handle);
-        if (more) continue;
+        if (nextSharesPool) continue;
         turn?.release();
         turn = undefined;
       }
@@ -120,12 +139,38 @@ export class RunningTransaction<R> implements AbortListener, Completing {
     } finally {
       turn?.release();
     }
+    for (const member of members) this.connections.hold(member);
     this.holding = true;
-    await this.#onAll('begin');
+    await this.#onAll(this.branches, 'begin', (one) => one.begin());
   }
 
-  #enlist(member: Member, handle: BaseHandle<unknown>): void {
-    const enlisted = new EnlistedBranch(member, branchId(this.id, member.key), handle, this.#services.calls);
+  /** Begins a branch on a participant's first use. If no connection can be had, the transaction may go on without. */
+  async join(member: Member): Promise<EnlistedBranch> {
+    this.#acquiring ??= new Semaphore(1);
+    const enlisted = await this.#acquiring.run(async () => {
+      const handle = await this.connections.acquire(member, this.#request);
+      if (!this.active) {
+        void handle.release();
+        throw this.endedError();
+      }
+      this.connections.hold(member);
+      this.#names = [...this.#names, member.name];
+      return this.#enlist(member, handle);
+    });
+    try {
+      await this.step('begin', () => enlisted.begin());
+    } catch (cause) {
+      this.fail(cause, `${member.label} could not begin`);
+      throw cause;
+    }
+    return enlisted;
+  }
+
+  #enlist(member: Member, handle: BaseHandle<unknown>): EnlistedBranch {
+    const { calls, hasLog, decideIn } = this.#services;
+    const { isolation, lockTimeoutMs } = this.plan;
+    const options = { isolation, lockTimeoutMs, onePhase: !hasLog || member === decideIn };
+    const enlisted = new EnlistedBranch(member, branchId(this.id, member.key), handle, calls, options);
     this.branches.push(enlisted);
     const revoke = (cause: unknown): void => {
       // A branch that has voted no longer needs its connection.
@@ -133,20 +178,14 @@ export class RunningTransaction<R> implements AbortListener, Completing {
         this.fail(cause, `${member.label} was taken away`);
     };
     handle.listener = { usesValue: true, revoke, retire: ignore };
+    return enlisted;
   }
 
-  async #work(work: Work<R>): Promise<R> {
-    const clients = Object.fromEntries(this.branches.map(({ member, branch }) => [member.name, branch?.client]));
-    const controller = this.#controller;
+  async #work<R>(work: () => Promise<R>): Promise<R> {
     this.#doing = 'the work was running';
     this.#working = true;
     try {
-      return await work(clients, {
-        id: this.id.text,
-        get signal() {
-          return controller.signal;
-        },
-      });
+      return await work();
     } catch (error) {
       // A branch's refusal of a statement has passed through the work, and has yet to get the transaction's id.
       const refusal = error instanceof LeaseholdError && error.code === 'TX_ABORTED';
@@ -156,32 +195,71 @@ export class RunningTransaction<R> implements AbortListener, Completing {
     }
   }
 
-  async #prepare(): Promise<void> {
-    const { logClient, monitor } = this.#services;
-    const probe = logClient.probe(this.id.text);
+  /** Chooses the cheapest way to commit that is safe, prepares the branches that it needs, and gives its last step. */
+  async #prepare(completion: Completion): Promise<() => Promise<void>> {
+    const { logClient, monitor, hasLog, decideIn } = this.#services;
+    const { branches, id } = this;
+    if (id.mayBeOnePhase && branches.length > 1) await this.#unlessAborted(() => this.#findWriters());
+    const writers = branches.filter((one) => one.state === 'active');
+    const only = writers[0] ?? branches[0];
+    if (id.mayBeOnePhase && writers.length <= 1 && (only === undefined || only.branch?.commit)) {
+      only?.handle.checkExpiry();
+      return () => this.step('commit', () => completion.commitInOnePhase(only));
+    }
+    if (!hasLog) {
+      const who = writers.map(({ member }) => member.label).join(' and ');
+      const advice = 'Give the coordinator a log, such as `log: postgresLog(db)`';
+      throw this.error('TX_ABORTED', undefined, `it wrote to ${who}, which takes two phases. ${advice}`);
+    }
+
+    const decider = writers.find((one) => one.member === decideIn && one.branch?.commitWith);
+    const probe = logClient.probe(id.text);
     if (probe !== undefined) {
       this.#doing = 'waiting for the log';
       await this.#unlessAborted(() => this.#abortOnFailure(probe, 'the log is down, so nothing was prepared'));
     }
-    await this.step('prepare', () => this.#unlessAborted(() => this.#onAll('prepare')));
-    monitor.events.emit('prepared', { id: this.id.text });
+    const voters = writers.filter((one) => one !== decider);
+    await this.step('prepare', () => this.#unlessAborted(() => this.#onAll(voters, 'prepare', (one) => one.prepare())));
+    monitor.events.emit('prepared', { id: id.text });
+    decider?.handle.checkExpiry();
+    return () => (decider ? completion.commitWithDecision(decider) : completion.commitInTwoPhases());
+  }
+
+  async #findWriters(): Promise<void> {
+    const { hasLog } = this.#services;
+    // With a log, a doubt costs only a prepare. Without one it would cost the transaction.
+    await this.#onAll(this.branches, 'commit', (one) => one.markIfReadOnly(!hasLog));
   }
 
   /** Waits for all even if one fails, since a branch that has answered can be rolled back with certainty. */
-  async #onAll(action: 'begin' | 'prepare'): Promise<void> {
+  async #onAll(
+    branches: readonly EnlistedBranch[],
+    action: 'begin' | 'prepare' | 'commit',
+    call: (one: EnlistedBranch) => Promise<void>,
+  ): Promise<void> {
     this.#doing = `waiting for its branches to ${action}`;
-    const results = await Promise.allSettled(this.branches.map((enlisted) => enlisted[action]()));
+    const results = await Promise.allSettled(branches.map((one) => call(one)));
     for (const [index, result] of results.entries()) {
       if (result.status === 'fulfilled') continue;
-      throw this.error('TX_ABORTED', result.reason, `${this.branches[index]?.member.label} could not ${action}`);
+      throw this.error('TX_ABORTED', result.reason, `${branches[index]?.member.label} could not ${action}`);
     }
+  }
+
+  expire(): void {
+    this.fail(new LeaseholdError('TIMEOUT', `Its timeout of ${this.plan.timeoutMs} ms ran out while ${this.#doing}.`));
+  }
+
+  /** A blocked event loop runs no timer, so the clock is read before each point of no return. */
+  #checkTime(): void {
+    if (this.#services.context.clock.now() >= this.plan.endsAt) this.expire();
   }
 
   abort(reason: unknown): void {
     if (this.#completing || this.#request.aborted) return;
+    this.interrupted = true;
     this.#request.abort(reason);
     this.#waits.rejectAll(reason);
-    this.#controller.abort(reason);
+    this.controller.abort(reason);
   }
 
   /** Aborts with `TX_ABORTED`. */
@@ -196,6 +274,13 @@ export class RunningTransaction<R> implements AbortListener, Completing {
   error(code: TransactionCode, cause: unknown, what?: string): TransactionError {
     const id = (this.id as TransactionId | undefined)?.text;
     return transactionError(this.#services.context.label, code, id, what, cause);
+  }
+
+  /** For a call that comes from inside this transaction after its end. */
+  endedError(): LeaseholdError {
+    const advice = `Is an await missing? For work that outlives it, use afterCommit, or the propagation "requires-new" or "not-supported".`;
+    const message = `${this.#services.context.label}: this call belongs to transaction ${this.id.text}, which has ended. ${advice}`;
+    return new LeaseholdError('RELEASED', message, { cause: this.#request.reason });
   }
 
   #unlessAborted<V>(start: () => Promise<V>): Promise<V> {

@@ -1,0 +1,178 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Context } from '../../../core/context.js';
+import { LeaseholdError } from '../../../core/errors.js';
+import { DONE } from '../../../core/support/async.js';
+import { checkArgument, invalid, is } from '../../../core/support/options.js';
+import { callerBounds } from '../../../core/waiting/acquire-context.js';
+import { waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
+import type { Member } from '../member.js';
+import { isStronger } from '../participant.js';
+import type { Runner } from '../running/runner.js';
+import type { RunningTransaction } from '../running/transaction.js';
+import type { Propagation, RunOptions, Transaction } from '../types.js';
+import { JoinableTransaction } from './joinable-transaction.js';
+import { JoiningResource } from './joining-resource.js';
+import { outside, refusalIn, type Scope, Scopes } from './scope.js';
+
+/** Kept from the start, so that fake timers in a user's tests do not stop transactions. */
+const nextTurn = setImmediate;
+
+/** The work of `run`. It has no transaction under the propagation `not-supported`. */
+export type Work<R> = (clients: Record<string, unknown>, transaction: Transaction | undefined) => R | PromiseLike<R>;
+
+/** Decides which transaction a piece of work runs in, and lets the code that it calls find that transaction. */
+export class Propagator {
+  readonly #context: Context;
+  readonly #runner: Runner;
+  readonly #scopes = new Scopes();
+  readonly #resources = new Map<Member, JoiningResource>();
+  #servesOrm = false;
+
+  constructor(context: Context, runner: Runner) {
+    this.#context = context;
+    this.#runner = runner;
+  }
+
+  get current(): Transaction | undefined {
+    const scope = this.#scopes.current;
+    return scope?.transaction?.active ? scope.view : undefined;
+  }
+
+  resourceOf(member: Member): JoiningResource {
+    const resource = this.#resources.get(member) ?? new JoiningResource(this.#context, this.#scopes, member);
+    this.#resources.set(member, resource);
+    this.#servesOrm ||= member.participant.share !== undefined;
+    return resource;
+  }
+
+  run<R>(members: readonly Member[], work: Work<R>, propagation: Propagation, options: RunOptions): Promise<R> {
+    const scope = this.#scopes.current;
+    if (propagation === 'not-supported') {
+      const suspended = this.#scopes.run(outside(scope?.connections), () =>
+        this.#withClients(members, work, undefined),
+      );
+      return waitOrAbort(suspended, callerBounds(this.#context, 'the work', options, Infinity));
+    }
+    if (scope?.transaction !== undefined && propagation !== 'requires-new') {
+      return this.#join(scope, scope.transaction, members, work, propagation === 'nested', options);
+    }
+    if (propagation !== 'mandatory') return this.#begin(scope, members, work, options);
+    const message = `${this.#context.label}: the propagation is "mandatory", but there is no transaction. Call this inside one.`;
+    return Promise.reject(new LeaseholdError('TX_REQUIRED', message));
+  }
+
+  async #begin<R>(
+    outer: Scope | undefined,
+    members: readonly Member[],
+    work: Work<R>,
+    options: RunOptions,
+  ): Promise<R> {
+    let latest: JoinableTransaction | undefined;
+    const attempt = async (running: RunningTransaction): Promise<R> => {
+      const transaction = new JoinableTransaction(this.#context, running);
+      const view = this.#viewOf(transaction);
+      const clients = Object.fromEntries(running.branches.map(({ member, branch }) => [member.name, branch?.client]));
+      latest = transaction;
+      try {
+        // Prisma and data loaders merge the calls of one turn of the event loop, and send them in the first caller's context.
+        if (this.#servesOrm) await nextTurn();
+        if (!transaction.active) throw transaction.refusal();
+        const scope = { transaction, view, savepoints: [], connections: running.connections };
+        const result = await this.#scopes.run(scope, () => work(clients, view));
+        transaction.checkComplete();
+        return result;
+      } finally {
+        transaction.end();
+      }
+    };
+    const result = await this.#runner.run(members, attempt, options, outer?.connections);
+    for (const callback of latest?.callbacks ?? []) {
+      await this.#context.runAwaited('afterCommit', () => this.#scopes.run(outside(outer?.connections), callback));
+    }
+    return result;
+  }
+
+  async #join<R>(
+    outer: Scope,
+    transaction: JoinableTransaction,
+    members: readonly Member[],
+    work: Work<R>,
+    nested: boolean,
+    options: RunOptions,
+  ): Promise<R> {
+    const refusal = refusalIn(transaction, outer.savepoints);
+    if (refusal !== undefined) throw refusal;
+    const level = transaction.running.plan.isolation ?? 'read committed';
+    if (options.isolation && isStronger(options.isolation, level)) {
+      const allowed = `at most "${level}", like the transaction that it joins. Set it there, or use the propagation "requires-new"`;
+      throw invalid(this.#context.label, 'isolation', options.isolation, allowed);
+    }
+
+    const savepoint = nested ? transaction.newSavepoint() : undefined;
+    let state: 'unused' | 'used' | 'returned' = 'unused';
+    const onUse = (): void => {
+      outer.onUse?.();
+      if (state !== 'unused') return;
+      state = 'used';
+      transaction.unfinishedCalls++;
+    };
+    const scope = { ...outer, savepoints: savepoint ? [...outer.savepoints, savepoint] : outer.savepoints, onUse };
+    const start = async (): Promise<R> => {
+      // The clients that `run` gave its work send straight to their branches.
+      for (const member of savepoint ? transaction.running.plan.members : []) {
+        await (await transaction.branchOf(member)).run(scope.savepoints, () => DONE);
+      }
+      return this.#withClients(members, work, outer.view);
+    };
+    try {
+      const bounds = callerBounds(this.#context, 'the work', options, Infinity);
+      const result = await waitOrAbort(this.#scopes.run(scope, start), bounds);
+      if (savepoint && !(await savepoint.end(savepoint.failure === undefined))) {
+        const why = 'a nested transaction was rolled back, because something in it failed and its work went on';
+        throw transaction.running.error('TX_ABORTED', savepoint.failure?.cause, why);
+      }
+      return result;
+    } catch (cause) {
+      const enclosing = outer.savepoints.at(-1);
+      if (savepoint) await savepoint.end(false);
+      else if (enclosing) enclosing.failure ??= { cause };
+      else transaction.setRollbackOnly('work that had joined it failed, and its caller went on', cause);
+      throw cause;
+    } finally {
+      if ((state as string) === 'used') transaction.unfinishedCalls--;
+      state = 'returned';
+    }
+  }
+
+  /** Runs `work` on clients that are acquired in the current scope. */
+  #withClients<R>(
+    members: readonly Member[],
+    work: Work<R>,
+    view: Transaction | undefined,
+    clients = {},
+  ): R | PromiseLike<R> {
+    const [member, ...rest] = members;
+    if (member === undefined) return work(clients, view);
+    return this.resourceOf(member).use((client) =>
+      this.#withClients(rest, work, view, { ...clients, [member.name]: client }),
+    );
+  }
+
+  #viewOf(transaction: JoinableTransaction): Transaction {
+    const { id, controller } = transaction.running;
+    return {
+      id: id.text,
+      get signal() {
+        return controller.signal;
+      },
+      afterCommit: (callback) => {
+        checkArgument(`${this.#context.label}: afterCommit`, 'the callback', callback, is.function);
+        const scope = this.#scopes.current;
+        const savepoints = scope?.transaction === transaction ? scope.savepoints : [];
+        const refusal = refusalIn(transaction, savepoints);
+        if (refusal !== undefined) throw refusal;
+        transaction.afterCommit(callback, savepoints);
+      },
+    };
+  }
+}

@@ -1,0 +1,49 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { LeaseholdError } from '../../../core/errors.js';
+import type { Connections } from '../running/connections.js';
+import type { Transaction } from '../types.js';
+import type { JoinableTransaction } from './joinable-transaction.js';
+import type { Savepoint } from './savepoint.js';
+
+/** Where code is running, as far as one coordinator is concerned. */
+export interface Scope {
+  /** Missing where a transaction has been suspended, and no other begun. */
+  readonly transaction: JoinableTransaction | undefined;
+  /** The same, as the work sees it. */
+  readonly view: Transaction | undefined;
+  /** The nested transactions that it is in, oldest first. */
+  readonly savepoints: readonly Savepoint[];
+  /** What is held while it runs, also by a suspended transaction. */
+  readonly connections: Connections | undefined;
+  /** Called before each use of a participant. */
+  readonly onUse?: (() => void) | undefined;
+}
+
+/** One for all coordinators: before Node 24, each storage slows every promise down for as long as the process lives. */
+const storage = new AsyncLocalStorage<ReadonlyMap<Scopes, Scope>>();
+
+/** Carries one coordinator's `Scope` through awaits and callbacks. */
+export class Scopes {
+  get current(): Scope | undefined {
+    return storage.getStore()?.get(this);
+  }
+
+  /** A lazy thenable that `work` returns, such as a query builder, is also started inside. */
+  run<R>(scope: Scope, work: () => R | PromiseLike<R>): Promise<R> {
+    return storage.run(new Map(storage.getStore()).set(this, scope), async () => await work());
+  }
+}
+
+export function outside(connections: Connections | undefined): Scope {
+  return { transaction: undefined, view: undefined, savepoints: [], connections };
+}
+
+/** The error for a call in `transaction` and these savepoints, if any of them has ended. */
+export function refusalIn(
+  transaction: JoinableTransaction,
+  savepoints: readonly Savepoint[],
+): LeaseholdError | undefined {
+  if (savepoints.every(({ state }) => state === 'open')) return transaction.refusal();
+  const message = `${transaction.context.label}: this call belongs to a nested transaction that has ended. Is an await missing?`;
+  return transaction.refusal() ?? new LeaseholdError('RELEASED', message);
+}

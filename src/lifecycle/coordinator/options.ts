@@ -1,0 +1,55 @@
+import { commonRules } from '../../core/context.js';
+import {
+  invalid,
+  is,
+  oneOf,
+  orInfinity,
+  type Rule,
+  type Rules,
+  required,
+  shaped,
+  wholeNumber,
+} from '../../core/support/options.js';
+import { ISOLATION_LEVELS } from './participant.js';
+import type { CoordinatorOptions, RunOptions } from './types.js';
+
+const timeoutRule: Rule = {
+  allowed: 'a finite number of milliseconds above 0, since recovery waits for it',
+  test: (v) => Number.isFinite(v) && Number(v) > 0,
+};
+
+export const coordinatorRules: Rules<CoordinatorOptions> = {
+  ...commonRules,
+  name: required(is.text),
+  log: shaped('a TransactionLog', 'open', 'decide', 'read', 'unfinished', 'finish', 'forget'),
+  decideIn: is.text,
+  participants: required({
+    allowed: 'an object with one or more participants by name',
+    test: (v) => typeof v === 'object' && v !== null && !Array.isArray(v) && Object.keys(v).length > 0,
+  }),
+  timeoutMs: timeoutRule,
+  recoverEveryMs: is.positiveDuration,
+  keepOutcomesMs: is.duration,
+};
+
+export const runRules: Rules<RunOptions> = {
+  signal: is.signal,
+  timeoutMs: timeoutRule,
+  propagation: oneOf('required', 'requires-new', 'nested', 'mandatory', 'not-supported'),
+  isolation: oneOf(...ISOLATION_LEVELS),
+  retries: orInfinity(wholeNumber(0)),
+  lockTimeoutMs: is.positiveDuration,
+};
+
+export function checkDecideIn(owner: string, { decideIn, participants, log }: CoordinatorOptions): void {
+  if (decideIn === undefined) return;
+  const names = oneOf(...Object.keys(participants));
+  if (!names.test(decideIn)) throw invalid(owner, 'decideIn', decideIn, names.allowed);
+  if (typeof log?.decisionStatement === 'function') return;
+  throw invalid(
+    owner,
+    'log',
+    log,
+    `a postgresLog or a mysqlLog in the database of ${JSON.stringify(decideIn)}, for decideIn`,
+  );
+}

@@ -1,0 +1,85 @@
+import type { LeaseholdError } from '../../../core/errors.js';
+import { Link, List } from '../../../core/support/list.js';
+import { Backoff } from '../../../core/time/backoff.js';
+import { WaitGroup, waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
+import type { Member } from '../member.js';
+import type { RunOptions } from '../types.js';
+import { failedByConflict } from './conflicts.js';
+import type { Connections } from './connections.js';
+import type { Services } from './services.js';
+import { RunningTransaction } from './transaction.js';
+
+/** Begins transactions, repeats those that meet a conflict, and knows which are running. */
+export class Runner {
+  /** Not a Set, which under this much churn keeps old members alive through several collections. */
+  readonly running = new List<RunningTransaction>();
+  readonly #services: Services;
+  readonly #timeoutMs: number;
+  readonly #onEnded: () => void;
+  readonly #pauses = new WaitGroup();
+  #stoppedBy: LeaseholdError | undefined;
+
+  constructor(services: Services, timeoutMs: number, onEnded: () => void) {
+    this.#services = services;
+    this.#timeoutMs = timeoutMs;
+    this.#onEnded = onEnded;
+  }
+
+  /** `outer` are the connections of a transaction that waits for this one. */
+  async run<R>(
+    members: readonly Member[],
+    work: (transaction: RunningTransaction) => Promise<R>,
+    options: RunOptions,
+    outer: Connections | undefined,
+  ): Promise<R> {
+    const { clock } = this.#services.context;
+    const { signal, isolation, lockTimeoutMs, retries = 0, timeoutMs = this.#timeoutMs } = options;
+    const plan = { members, signal, isolation, lockTimeoutMs, timeoutMs, endsAt: clock.now() + timeoutMs, outer };
+    const backoff = new Backoff(clock);
+    for (;;) {
+      if (this.#stoppedBy !== undefined) throw this.#stoppedBy;
+      const transaction = new RunningTransaction(this.#services, plan);
+      try {
+        return await this.#attempt(transaction, work);
+      } catch (error) {
+        const mayRepeat = backoff.failures < retries && !transaction.interrupted && this.#stoppedBy === undefined;
+        if (!mayRepeat || !failedByConflict(error, transaction.branches)) throw error;
+        const pauseMs = backoff.nextDelay();
+        if (clock.now() + pauseMs >= plan.endsAt) throw error;
+        this.#services.monitor.events.emit('retrying', { id: transaction.id.text, error, retry: backoff.failures });
+        await this.#pause(pauseMs, signal);
+      }
+    }
+  }
+
+  /** Rejects the transactions that have not begun their work, and all later ones. */
+  stop(reason: LeaseholdError): void {
+    this.#stoppedBy = reason;
+    this.#pauses.rejectAll(reason);
+    for (const transaction of this.running.toArray()) if (!transaction.holding) transaction.abort(reason);
+  }
+
+  async #attempt<R>(
+    transaction: RunningTransaction,
+    work: (transaction: RunningTransaction) => Promise<R>,
+  ): Promise<R> {
+    const link = new Link(transaction);
+    this.running.push(link);
+    try {
+      return await transaction.start(() => work(transaction));
+    } finally {
+      this.running.remove(link);
+      this.#onEnded();
+    }
+  }
+
+  async #pause(ms: number, cancellation: AbortSignal | undefined): Promise<void> {
+    const { foreground } = this.#services.context;
+    let cancel: () => void;
+    const paused = new Promise<void>((resolve) => {
+      const deadline = foreground.after(ms, resolve);
+      cancel = () => foreground.cancel(deadline);
+    });
+    await waitOrAbort(paused, { cancellation, group: this.#pauses, onGiveUp: () => cancel() });
+  }
+}
