@@ -271,8 +271,5 @@ class TwoPhaseCoordinator extends Component {
 
 /** Commits transactions across participants with two-phase commit, and recovers those that a crash left behind. */
 export function coordinator<P extends api.Participants>(options: api.CoordinatorOptions<P>): api.Coordinator<P> {
-  return new TwoPhaseCoordinator(
-    new Context('coordinator', options, coordinatorRules),
-    options as api.CoordinatorOptions,
-  ) as api.Coordinator<P>;
+  return new TwoPhaseCoordinator(new Context('coordinator', options, coordinatorRules), options) as api.Coordinator<P>;
 }

@@ -19,7 +19,7 @@ export interface CoordinatorOptions<P extends Participants = Participants> exten
   /** Where decisions are made. It may be left out while each transaction writes to one participant at most. */
   log?: TransactionLog | undefined;
   /** The participant whose database holds the log. It is not prepared: its own commit carries the decision. */
-  decideIn?: Extract<keyof P, string> | undefined;
+  decideIn?: string | undefined;
   /** A name must stand for the same database in every process. */
   participants: P;
   /** How long a transaction has to reach its decision, after which anyone may abort it. Default 30 s. */
