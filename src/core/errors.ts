@@ -22,6 +22,7 @@ export type ErrorCode =
   | 'TX_HEURISTIC'
   | 'TX_IN_DOUBT'
   | 'TX_REFUSED'
+  | 'TX_REQUIRED'
   | 'UNAVAILABLE'
   | 'UNSUPPORTED';
 
