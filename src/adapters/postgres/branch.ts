@@ -1,9 +1,10 @@
-import type { Client, DatabaseError, QueryResult } from 'pg';
+import type { Client, DatabaseError, QueryConfig, QueryResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
-import type { Branch, DecisionStatement } from '../../lifecycle/coordinator/participant.js';
+import type { Branch, BranchOptions, DecisionStatement } from '../../lifecycle/coordinator/participant.js';
 import { BranchGuard } from '../shared/branch-guard.js';
+import { canCombine, queryCombined } from './combined-query.js';
 import { CommandWatch } from './command-watch.js';
 import { commitFailed, commitWithDecision, refusal } from './commit.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
@@ -14,7 +15,7 @@ import { isBusy, settingsOf, transactionStatus } from './session.js';
 import { endsTransaction, leadingTokens } from './statements.js';
 
 /** Follows BEGIN. The setting ends with its transaction, and unlike a select it leaves the isolation level open to change. */
-export const MARK = 'set local leasehold.branch = 1';
+const MARK = 'set local leasehold.branch = 1';
 const MARKED = `current_setting('leasehold.branch', true) = '1'`;
 
 /** Removes the mark from a transaction that goes on. */
@@ -22,6 +23,8 @@ const RESET_ALL = /\breset\s+all\b/i;
 
 /** Fails on the server, however long it has to queue. */
 const FAILING_STATEMENT = { text: `select 'the driver failed a statement'::int`, query_timeout: 2 ** 31 - 1 };
+
+const LIKELY_WRITE = /^\s*(insert|update|delete|merge)\b/i;
 
 const IN_FAILED_TRANSACTION = '25P02';
 
@@ -47,8 +50,15 @@ export class PostgresBranch implements Branch<Client> {
   #readOnly = false;
   #unmarked = false;
   #failure: unknown;
+  /** BEGIN and what follows it, until they have been sent. */
+  #opening: readonly string[] | undefined;
+  #begun = false;
+  /** The receipt for a commit in one phase, if it came back with a write. */
+  #earlyReceipt: string | undefined;
 
-  constructor(raw: Client, id: string, server: Server) {
+  constructor(raw: Client, id: string, server: Server, { isolation, lockTimeoutMs = Infinity }: BranchOptions) {
+    const limit = lockTimeoutMs < 2 ** 31 - 1 ? [`set local lock_timeout = ${Math.ceil(lockTimeoutMs)}`] : [];
+    this.#opening = [isolation ? `begin isolation level ${isolation}` : 'begin', MARK, ...limit];
     this.#raw = raw;
     this.id = id;
     this.#server = server;
@@ -64,7 +74,45 @@ export class PostgresBranch implements Branch<Client> {
     return this.#commands.committed;
   }
 
+  /** Sends BEGIN, unless that has been done. It must come before any use of `client`. */
+  async begin(): Promise<void> {
+    const opening = this.#opening;
+    if (opening === undefined) return;
+    this.#opening = undefined;
+    try {
+      await this.#raw.query(opening.join('; '));
+      this.#counted = this.#commands.count;
+    } catch (error) {
+      this.#commands.stop();
+      this.#guard.spoil(`It could not begin: ${describe(error)}`, error);
+      throw error;
+    } finally {
+      this.#begun = true;
+    }
+  }
+
+  /** A statement of the work's, when no other is running. BEGIN, and the question for the receipt, travel with it if they can. */
+  query(config: string | QueryConfig, values: unknown[] | undefined): Promise<QueryResult> {
+    const before = this.#opening ?? [];
+    const text = typeof config === 'string' ? config : config?.text;
+    const wantsReceipt = this.#earlyReceipt === undefined && LIKELY_WRITE.test(text);
+    if ((before.length === 0 && !wantsReceipt) || !canCombine(this.#raw, config, values)) {
+      const send = (): Promise<QueryResult> => this.client.query(config, values);
+      return before.length === 0 ? send() : this.begin().then(send);
+    }
+    const onValue = (receipt: string | null): void => {
+      this.#earlyReceipt = receipt ?? undefined;
+    };
+    const after = wantsReceipt ? { sql: `select ${receiptSql(this.#server, 'commit')}`, onValue } : undefined;
+    const result = queryCombined(this.client, config, values, { before, after });
+    this.#opening = undefined;
+    this.#counted += before.length;
+    this.#begun = true;
+    return result;
+  }
+
   async prepare(): Promise<'prepared' | 'read-only'> {
+    if (!this.#begun) return this.#closeUnused('read-only');
     const { wrote, rolledBack } = this.#commands;
     const { pooled, user } = this.#server;
     let restoreUser = '';
@@ -93,6 +141,7 @@ export class PostgresBranch implements Branch<Client> {
   }
 
   async hasWritten(): Promise<boolean> {
+    if (!this.#begun) return this.#closeUnused(false);
     this.#closeToCommit();
     if (this.#commands.wrote) return true;
     this.#readOnly = (await this.#lastLook('txid_current_if_assigned() as xid')).xid === null;
@@ -100,21 +149,35 @@ export class PostgresBranch implements Branch<Client> {
   }
 
   async commit(): Promise<void> {
+    if (!this.#begun) return this.#closeUnused(undefined);
     if (this.#readOnly) return void (await this.#raw.query('commit').catch(commitFailed));
+    let sql = 'commit';
     try {
       this.#closeToCommit();
-      // The receipt takes a round trip of its own: it is needed exactly when the reply to COMMIT is lost.
-      const { receipt } = await this.#lastLook(`${receiptSql(this.#server, 'commit')} as receipt, ${WAIT_FOR_STANDBY}`);
-      this.receipt = receipt ?? undefined;
+      // The receipt must be here before COMMIT is sent: it is needed exactly when the reply to that is lost.
+      if (this.#earlyReceipt === undefined || this.#commands.rolledBack || isBusy(this.#raw)) {
+        const { receipt } = await this.#lastLook(
+          `${receiptSql(this.#server, 'commit')} as receipt, ${WAIT_FOR_STANDBY}`,
+        );
+        this.receipt = receipt ?? undefined;
+      } else {
+        this.#commands.stop();
+        this.receipt = this.#earlyReceipt;
+        sql = `select ${WAIT_FOR_STANDBY}; commit`;
+      }
     } catch (error) {
       throw refusal(error);
     }
-    const { command } = await replicated(this.#raw, 'commit').catch(commitFailed);
-    if (command !== 'COMMIT') throw this.#failed();
+    const results = await replicated<QueryResult | QueryResult[]>(this.#raw, sql).catch((error: unknown) => {
+      if (codeOf(error) === IN_FAILED_TRANSACTION) throw refusal(this.#failed());
+      return commitFailed(error);
+    });
+    if ([results].flat().at(-1)?.command !== 'COMMIT') throw this.#failed();
   }
 
   async commitWith(decision: DecisionStatement): Promise<'committed' | 'declined'> {
     try {
+      await this.begin();
       this.#closeToCommit();
       if (this.#commands.rolledBack || isBusy(this.#raw)) await this.#lastLook('1');
     } catch (error) {
@@ -122,25 +185,35 @@ export class PostgresBranch implements Branch<Client> {
     }
     this.#commands.stop();
     const declinedBy = await commitWithDecision(this.#raw, this.#server, decision).catch((error: LeaseholdError) => {
-      throw codeOf(error.cause) === IN_FAILED_TRANSACTION ? this.#failed() : error;
+      throw codeOf(error.cause) === IN_FAILED_TRANSACTION ? refusal(this.#failed()) : error;
     });
     this.lastFailure = declinedBy;
     return declinedBy === undefined ? 'committed' : 'declined';
   }
 
-  savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<unknown> {
+  async savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<unknown> {
+    await this.begin();
     const undo = action === 'rollback' ? `rollback to savepoint ${name}; ` : '';
     return this.client.query(action === 'set' ? `savepoint ${name}` : `${undo}release savepoint ${name}`);
   }
 
   async rollback(): Promise<void> {
+    if (this.#opening !== undefined) return this.#closeUnused(undefined);
     this.#guard.close();
     await this.#raw.query('rollback').finally(this.#commands.stop);
   }
 
   /** Something that the guard could not see has ended the transaction. */
   get #ended(): boolean {
-    return this.#commands.ended || transactionStatus(this.#raw) === 'I';
+    // An error arrives before the status that follows it, which may be the first to show the BEGIN.
+    return this.#begun && (this.#commands.ended || (transactionStatus(this.#raw) === 'I' && !isBusy(this.#raw)));
+  }
+
+  /** Nothing was sent, so there is nothing to end. */
+  #closeUnused<V>(answer: V): V {
+    this.#commands.stop();
+    this.#guard.close();
+    return answer;
   }
 
   #refuses(sql: string): boolean {

@@ -6,7 +6,7 @@ import { describe } from '../../core/support/redact.js';
 import type { Source } from '../../core/types.js';
 import { contradicts, type Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
-import { MARK, needsSetting, PostgresBranch } from './branch.js';
+import { needsSetting, PostgresBranch } from './branch.js';
 import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
 import { outcome } from './receipt.js';
 import { codeOf, quoteText, send } from './schema.js';
@@ -89,15 +89,17 @@ export function postgresParticipant(
     finishOn,
     detaches: true,
     outcome,
-    share: sharedClient,
+    share: (branch, loan) => sharedClient(branch as PostgresBranch, loan),
     isConflict: (error) => CONFLICTS.includes(codeOf(error)),
 
-    async begin(client, id, { isolation = options.isolation, lockTimeoutMs = Infinity } = {}) {
+    async begin(client, id, given = {}) {
       let server = knownServerOf(client) ?? (await serverOf(client));
       if (server.userMayChange) server = await withCurrentUser(client, server);
-      const limit = lockTimeoutMs < 2 ** 31 - 1 ? `; set local lock_timeout = ${Math.ceil(lockTimeoutMs)}` : '';
-      await client.query(`${isolation ? `begin isolation level ${isolation}` : 'begin'}; ${MARK}${limit}`);
-      const branch = new PostgresBranch(client, id, server);
+      const branch = new PostgresBranch(client, id, server, {
+        ...given,
+        isolation: given.isolation ?? options.isolation,
+      });
+      if (!given.sharedOnly) await branch.begin();
       latestBranches.set(client, branch);
       return branch;
     },

@@ -3,9 +3,10 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Client, QueryConfig, QueryResult, Submittable } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
 import { PROXY_TARGET } from '../../core/strategies/layers.js';
-import { type Branch, type BranchLoan, type Isolation, isStronger } from '../../lifecycle/coordinator/participant.js';
+import { type BranchLoan, type Isolation, isStronger } from '../../lifecycle/coordinator/participant.js';
 import { CheckoutProxy } from '../shared/checkout-proxy.js';
 import { callBack } from '../shared/pool-facade.js';
+import type { PostgresBranch } from './branch.js';
 import { send } from './schema.js';
 import { detachFailed, failSubmittable, rememberEarlyClose, settingsOf } from './session.js';
 import { leadingTokens } from './statements.js';
@@ -47,12 +48,14 @@ function controlOf(sql: string, standardStrings: boolean | undefined): Control |
 const resultOf = (command: string): QueryResult => ({ command, rowCount: null, oid: 0, rows: [], fields: [] });
 
 /** Gives a savepoint the modes that its holder asks of a transaction, or rejects. */
-async function applyModes(client: Client, loan: BranchLoan<Client>, sql: string): Promise<void> {
+async function applyModes(branch: PostgresBranch, loan: BranchLoan<Client>, sql: string): Promise<void> {
   const wanted = ISOLATION.exec(sql)?.[1]?.toLowerCase().replace(/\s+/, ' ') as Isolation | undefined;
   // The server turns this off again when the savepoint ends.
   const readOnly = READ_ONLY.test(sql) ? 'set transaction read only;' : '';
   if (wanted === undefined && readOnly === '') return;
-  const { rows } = await loan.run(() => send(client, `${readOnly} show transaction_isolation`));
+  const { rows } = await loan.run(() =>
+    branch.begin().then(() => send(branch.client, `${readOnly} show transaction_isolation`)),
+  );
   const level = rows[0]?.[0] as Isolation;
   if (wanted === undefined || !isStronger(wanted, level)) return;
   throw new LeaseholdError(
@@ -61,16 +64,21 @@ async function applyModes(client: Client, loan: BranchLoan<Client>, sql: string)
   );
 }
 
-async function control(client: Client, loan: BranchLoan<Client>, kind: Control, sql: string): Promise<QueryResult> {
+async function control(
+  branch: PostgresBranch,
+  loan: BranchLoan<Client>,
+  kind: Control,
+  sql: string,
+): Promise<QueryResult> {
   switch (kind) {
     case 'begin':
-      await Promise.all([loan.begin(), applyModes(client, loan, sql)]).catch(async (error: unknown) => {
+      await Promise.all([loan.begin(), applyModes(branch, loan, sql)]).catch(async (error: unknown) => {
         await loan.rollback();
         throw error;
       });
       return resultOf('BEGIN');
     case 'set':
-      await applyModes(client, loan, sql);
+      await applyModes(branch, loan, sql);
       return resultOf('SET');
     case 'commit':
       return resultOf((await loan.commit()) ? 'COMMIT' : 'ROLLBACK');
@@ -86,7 +94,12 @@ async function control(client: Client, loan: BranchLoan<Client>, kind: Control, 
 }
 
 /** A cursor has the connection until the server is ready again. */
-function submit(client: Client, loan: BranchLoan<Client>, submittable: Submittable, rest: unknown[]): Submittable {
+function submit(
+  branch: PostgresBranch,
+  loan: BranchLoan<Client>,
+  submittable: Submittable,
+  rest: unknown[],
+): Submittable {
   const connection = loan.value;
   // Its callbacks and events would run in the socket's context, where the next query would not be in the transaction.
   for (const name of HANDLERS) {
@@ -101,20 +114,22 @@ function submit(client: Client, loan: BranchLoan<Client>, submittable: Submittab
         detachFailed(submittable);
         resolve();
       };
-      Reflect.apply(client.query, client, [submittable, ...rest]);
+      Reflect.apply(branch.client.query, branch.client, [submittable, ...rest]);
       connection.on('drain', done).on('end', done);
     });
-  loan.run(start, true).catch((error: Error) => {
-    const callback = rest.at(-1);
-    if (typeof callback === 'function') process.nextTick(callback, error);
-    else process.nextTick(failSubmittable, submittable, error);
-  });
+  loan
+    .run(() => branch.begin().then(start), true)
+    .catch((error: Error) => {
+      const callback = rest.at(-1);
+      if (typeof callback === 'function') process.nextTick(callback, error);
+      else process.nextTick(failSubmittable, submittable, error);
+    });
   return submittable;
 }
 
-export function sharedClient({ client }: Branch<Client>, loan: BranchLoan<Client>): Client {
+export function sharedClient(branch: PostgresBranch, loan: BranchLoan<Client>): Client {
   function query(given: string | (QueryConfig & { callback?: unknown }) | Submittable, ...rest: unknown[]): unknown {
-    if (typeof (given as Submittable)?.submit === 'function') return submit(client, loan, given as Submittable, rest);
+    if (typeof (given as Submittable)?.submit === 'function') return submit(branch, loan, given as Submittable, rest);
     const inConfig = (given as { callback?: unknown } | undefined)?.callback;
     const callback = [...rest, inConfig].find((one) => typeof one === 'function') as Callback | undefined;
     const config = (inConfig ? { ...(given as object), callback: undefined } : given) as string | QueryConfig;
@@ -122,9 +137,9 @@ export function sharedClient({ client }: Branch<Client>, loan: BranchLoan<Client
     const sql = typeof config === 'string' ? config : (config?.text ?? '');
     const kind = controlOf(sql, settingsOf(loan.value)?.standardStrings);
     const own = kind !== undefined && (kind !== 'set' || loan.inTransaction);
-    const result = own ? control(client, loan, kind, sql) : loan.run(() => client.query(config, values));
+    const result = own ? control(branch, loan, kind, sql) : loan.run(() => branch.query(config, values));
     if (callback === undefined) return result;
     callBack(result, (value) => callback(null, value), callback);
   }
-  return new CheckoutProxy(client, { query, [PROXY_TARGET]: loan.value }).proxy;
+  return new CheckoutProxy(branch.client, { query, [PROXY_TARGET]: loan.value }).proxy;
 }

@@ -29,6 +29,8 @@ export interface BranchOptions {
   readonly lockTimeoutMs?: number | undefined;
   /** It will not be asked to prepare, unless its `commitWith` declines. It must have a `commit` that is durable. */
   readonly onePhase?: boolean | undefined;
+  /** Its `client` is reached only through the participant's `share`, so it may begin together with its first statement. */
+  readonly sharedOnly?: boolean | undefined;
 }
 
 /** A log's write of one decision, for a branch in the log's own database to run. */

@@ -61,12 +61,7 @@ export class Propagator {
     return Promise.reject(new LeaseholdError('TX_REQUIRED', message));
   }
 
-  async #begin<R>(
-    outer: Scope | undefined,
-    members: readonly Member[],
-    work: Work<R>,
-    options: RunOptions,
-  ): Promise<R> {
+  #begin<R>(outer: Scope | undefined, members: readonly Member[], work: Work<R>, options: RunOptions): Promise<R> {
     let latest: JoinableTransaction | undefined;
     const attempt = async (running: RunningTransaction): Promise<R> => {
       const transaction = new JoinableTransaction(this.#context, running);
@@ -85,11 +80,12 @@ export class Propagator {
         transaction.end();
       }
     };
-    const result = await this.#runner.run(members, attempt, options, outer?.connections);
-    for (const callback of latest?.callbacks ?? []) {
-      await this.#context.runAwaited('afterCommit', () => this.#scopes.run(outside(outer?.connections), callback));
-    }
-    return result;
+    const afterCommit = async (): Promise<void> => {
+      for (const callback of latest?.callbacks ?? []) {
+        await this.#context.runAwaited('afterCommit', () => this.#scopes.run(outside(outer?.connections), callback));
+      }
+    };
+    return this.#runner.run(members, { attempt, afterCommit }, options, outer?.connections);
   }
 
   async #join<R>(

@@ -9,6 +9,12 @@ import type { Connections } from './connections.js';
 import type { Services } from './services.js';
 import { RunningTransaction } from './transaction.js';
 
+export interface RepeatableWork<R> {
+  attempt(transaction: RunningTransaction): Promise<R>;
+  /** Follows the attempt that has committed. `close` waits for it. */
+  afterCommit(): Promise<void>;
+}
+
 /** Begins transactions, repeats those that meet a conflict, and knows which are running. */
 export class Runner {
   /** Not a Set, which under this much churn keeps old members alive through several collections. */
@@ -28,7 +34,7 @@ export class Runner {
   /** `outer` are the connections of a transaction that waits for this one. */
   async run<R>(
     members: readonly Member[],
-    work: (transaction: RunningTransaction) => Promise<R>,
+    work: RepeatableWork<R>,
     options: RunOptions,
     outer: Connections | undefined,
   ): Promise<R> {
@@ -59,14 +65,13 @@ export class Runner {
     for (const transaction of this.running.toArray()) if (!transaction.holding) transaction.abort(reason);
   }
 
-  async #attempt<R>(
-    transaction: RunningTransaction,
-    work: (transaction: RunningTransaction) => Promise<R>,
-  ): Promise<R> {
+  async #attempt<R>(transaction: RunningTransaction, work: RepeatableWork<R>): Promise<R> {
     const link = new Link(transaction);
     this.running.push(link);
     try {
-      return await transaction.start(() => work(transaction));
+      const result = await transaction.start(() => work.attempt(transaction));
+      await work.afterCommit();
+      return result;
     } finally {
       this.running.remove(link);
       this.#onEnded();

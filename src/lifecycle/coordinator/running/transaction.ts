@@ -168,8 +168,9 @@ export class RunningTransaction implements AbortListener, Completing {
 
   #enlist(member: Member, handle: BaseHandle<unknown>): EnlistedBranch {
     const { calls, hasLog, decideIn } = this.#services;
-    const { isolation, lockTimeoutMs } = this.plan;
-    const options = { isolation, lockTimeoutMs, onePhase: !hasLog || member === decideIn };
+    const { isolation, lockTimeoutMs, members } = this.plan;
+    const sharedOnly = member.participant.share !== undefined && !members.includes(member);
+    const options = { isolation, lockTimeoutMs, onePhase: !hasLog || member === decideIn, sharedOnly };
     const enlisted = new EnlistedBranch(member, branchId(this.id, member.key), handle, calls, options);
     this.branches.push(enlisted);
     const revoke = (cause: unknown): void => {

@@ -1,0 +1,93 @@
+// Saves round trips by sending statements of ours in the same request as one of the work's. The extended protocol runs
+// all that comes before a Sync in order, and skips the rest after an error, so the work's statement never runs if a
+// BEGIN before it has failed. It uses the interface by which pg lets pg-cursor speak the protocol.
+import type { Client, Connection, QueryConfig, QueryResult } from 'pg';
+import { isBusy, pg } from './session.js';
+
+interface Query {
+  query_timeout?: unknown;
+  submit(connection: Connection): void;
+  handleDataRow(message: { fields: unknown[] }): void;
+  handleCommandComplete(message: unknown, connection: Connection): void;
+}
+
+type QueryClass = new (config: string | QueryConfig, values: unknown[] | undefined) => Query;
+
+/** Our statements around the work's. They take no parameters. */
+export interface Surrounding {
+  /** These give no rows. */
+  readonly before: readonly string[];
+  /** A select of one text. `onValue` is called before the work's statement settles. */
+  readonly after?: { readonly sql: string; onValue(value: string | null): void } | undefined;
+}
+
+class CombinedQuery extends (pg.Query as unknown as QueryClass) {
+  readonly #surrounding: Surrounding;
+  /** How many statements have completed. */
+  #completed = 0;
+
+  constructor(config: string | QueryConfig, values: unknown[] | undefined, surrounding: Surrounding) {
+    // pg writes the values into the config that it is given.
+    super(typeof config === 'string' ? config : { ...config }, values);
+    this.query_timeout = (config as { query_timeout?: unknown }).query_timeout;
+    this.#surrounding = surrounding;
+  }
+
+  override submit(connection: Connection): void {
+    const { before, after } = this.#surrounding;
+    const send = (text: string): void => {
+      connection.parse({ name: '', text, types: [] }, true);
+      connection.bind({}, true);
+      connection.execute({}, true);
+    };
+    // The driver sends its Sync right after this.
+    const execute: Connection['execute'] = (config) => {
+      connection.execute(config, true);
+      if (after !== undefined) send(after.sql);
+    };
+    connection.stream.cork?.();
+    try {
+      for (const text of before) send(text);
+      super.submit(after === undefined ? connection : Object.assign(Object.create(connection), { execute }));
+    } finally {
+      connection.stream.uncork?.();
+    }
+  }
+
+  override handleDataRow(message: { fields: unknown[] }): void {
+    const { before, after } = this.#surrounding;
+    if (this.#completed === before.length) super.handleDataRow(message);
+    else after?.onValue(message.fields[0] as string | null);
+  }
+
+  override handleCommandComplete(message: unknown, connection: Connection): void {
+    if (this.#completed++ === this.#surrounding.before.length) super.handleCommandComplete(message, connection);
+  }
+}
+
+/** Whether the driver would send this now, as one unnamed statement of the extended protocol, and read all its rows at once. */
+export function canCombine(connection: Client, config: string | QueryConfig, values: unknown): boolean {
+  const given: QueryConfig & { rows?: unknown; portal?: unknown } =
+    typeof config === 'string' ? { text: config } : config;
+  const parameters = values ?? given?.values;
+  if (!Array.isArray(parameters) || parameters.length === 0 || typeof given.text !== 'string') return false;
+  if (given.name || given.rows || given.portal) return false;
+  return connection instanceof pg.Client && !connection.pipeline && !isBusy(connection);
+}
+
+/** Like `client.query`, for a statement of which `canCombine` is true. */
+export function queryCombined(
+  client: Client,
+  config: string | QueryConfig,
+  values: unknown[] | undefined,
+  surrounding: Surrounding,
+): Promise<QueryResult> {
+  return new Promise<QueryResult>((resolve, reject) => {
+    const callback = (error: unknown, result: QueryResult): void => (error ? reject(error) : resolve(result));
+    Reflect.apply(client.query, client, [new CombinedQuery(config, values, surrounding), callback]);
+  }).catch((error: unknown) => {
+    // As the driver does: its stack leads to the socket, and this one to the caller.
+    if (typeof error === 'object' && error !== null) Error.captureStackTrace(error);
+    throw error;
+  });
+}
