@@ -7,7 +7,12 @@ import { type Results, report } from './report.js';
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { quick: { type: 'boolean' }, rounds: { type: 'string' }, traces: { type: 'string' } },
+  options: {
+    quick: { type: 'boolean' },
+    charts: { type: 'boolean' },
+    rounds: { type: 'string' },
+    traces: { type: 'string' },
+  },
 });
 const folder = new URL('./suites/', import.meta.url);
 const known = readdirSync(folder).flatMap((file) => (file.endsWith('.ts') ? file.slice(0, -3) : []));
@@ -56,7 +61,7 @@ for (const name of positionals.length > 0 ? positionals : known) {
   try {
     const results = await measure(name, file, suite, prepared?.setting);
     console.log(`${report(suite, results)}\n`);
-    if (flags.quick) continue;
+    if (!flags.charts) continue;
     mkdirSync(new URL('../docs/charts', import.meta.url), { recursive: true });
     writeFileSync(new URL(`../docs/charts/${name}.svg`, import.meta.url), chart(suite, results));
   } finally {

@@ -1,73 +1,142 @@
 import { randomUUID } from 'node:crypto';
-import type { ClientBase } from 'pg';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Pool, PoolClient } from 'pg';
 import { type Figures, rate, type Suite } from '../harness.js';
+import { startLink } from '../link.js';
 
 const CALLERS = 16;
 const ACCOUNTS = 10_000;
+const FAR = '1 ms each way';
 
-type Urls = [string, string];
+type Database = Pick<Pool, 'query'>;
+type Transfer = AsyncDisposable & { run(): Promise<unknown> };
 
 /** Both sides of a transfer use one account number, and take their locks in one order, so that none can deadlock. */
-async function transfer(from: ClientBase, to: ClientBase): Promise<void> {
+async function transfer(from: Database, to: Database): Promise<void> {
   const account = Math.floor(Math.random() * ACCOUNTS);
-  await from.query('update accounts set balance = balance - 1 where id = $1', [account]);
-  await to.query('update accounts set balance = balance + 1 where id = $1', [account]);
+  await from.query('update debits set balance = balance - 1 where id = $1', [account]);
+  await to.query('update credits set balance = balance + 1 where id = $1', [account]);
 }
 
-async function measure(scale: number, operation: () => Promise<unknown>): Promise<Figures> {
-  // Opening the connections is not what is measured, nor compiling: at this rate the compiler needs seconds.
-  await rate(CALLERS, 3000 * scale, operation);
-  return { rate: await rate(CALLERS, 4000 * scale, operation) };
+/** How often the servers have flushed their write-ahead logs. Sessions report that as they end. */
+async function flushes(urls: string[]): Promise<number> {
+  const { databasesAt } = await import('../../examples/support/postgres-server.js');
+  await sleep(100);
+  const sql = `select sum(fsyncs)::int as n from pg_stat_io where object = 'wal' and backend_type = 'client backend'`;
+  const counts = await Promise.all(urls.map((url) => databasesAt(url).query(sql)));
+  return counts.reduce((sum, [row]) => sum + row?.n, 0);
 }
 
-export const suite: Suite<Urls> = {
-  title: `Two-phase commit over two PostgreSQL servers with fsync on, ${CALLERS} at once`,
-  metrics: [{ name: 'rate', unit: 'per second', better: 'higher' }],
-  loads: ['transfer'],
-  contenders: {
-    async leasehold(_load, urls, scale) {
-      const { coordinator, pool } = await import('leasehold');
-      const { postgres, postgresLog, postgresParticipant } = await import('leasehold/postgres');
-      await using first = pool(postgres(urls[0]), { max: CALLERS });
-      await using second = pool(postgres(urls[1]), { max: CALLERS });
-      await using forLog = pool(postgres(urls[0]), { max: 2 });
-      await using bank = coordinator({
-        name: 'bench',
-        log: postgresLog(forLog),
-        participants: { from: postgresParticipant(first), to: postgresParticipant(second) },
-      });
-      await bank.ready();
-      return await measure(scale, () => bank.run(['from', 'to'], ({ from, to }) => transfer(from, to)));
-    },
+const contender =
+  (open: (urls: string[]) => Promise<Transfer>) =>
+  async (load: string, servers: string[], scale: number): Promise<Figures> => {
+    const links = load === FAR ? await Promise.all(servers.map((url) => startLink(url, 1))) : [];
+    const urls = links.length > 0 ? links.map(({ url }) => url) : servers;
+    const figures: Figures = {};
+    {
+      await using subject = await open(urls);
+      // Opening the connections is not what is measured, nor compiling: at this rate the compiler needs seconds.
+      await rate(CALLERS, 2000 * scale, subject.run);
+      figures.rate = await rate(CALLERS, 3000 * scale, subject.run);
+    }
+    if (links.length === 0) return figures;
 
-    // The least that two-phase commit can send, each phase to both servers at once. It cannot recover from a crash.
-    async 'by hand, no log'(_load, urls, scale) {
-      const { Pool } = await import('pg');
-      const pools = urls.map((connectionString) => new Pool({ connectionString, max: CALLERS }));
-      const figures = await measure(scale, async () => {
+    // One at a time, since transactions that run together share flushes and the log's writes.
+    const count = 100;
+    const requests = async () => (await Promise.all(links.map((link) => link.requests()))).reduce((a, b) => a + b);
+    const flushedBefore = await flushes(servers);
+    {
+      await using subject = await open(urls);
+      await subject.run();
+      const before = await requests();
+      for (let n = 0; n < count; n++) await subject.run();
+      figures['round trips'] = ((await requests()) - before) / count;
+    }
+    figures.flushes = ((await flushes(servers)) - flushedBefore) / (count + 1);
+    for (const link of links) link.stop();
+    return figures;
+  };
+
+const ours = (mode: 'one server' | 'decideIn' | 'separate log') =>
+  contender(async ([first = '', second = '']) => {
+    const { coordinator, pool } = await import('leasehold');
+    const { pgPool, postgres, postgresLog, postgresParticipant } = await import('leasehold/postgres');
+    const pools = [first, second, first].map((url) => pool(postgres(url), { max: CALLERS }));
+    const [a, b, forLog] = pools as [(typeof pools)[0], (typeof pools)[0], (typeof pools)[0]];
+    const bank = coordinator({
+      name: 'bench',
+      participants: { from: postgresParticipant(a), to: postgresParticipant(b) },
+      log: mode === 'one server' ? undefined : postgresLog(forLog),
+      decideIn: mode === 'decideIn' ? 'from' : undefined,
+    });
+    await bank.ready();
+    const from = pgPool(bank.resource('from'));
+    const to = mode === 'one server' ? from : pgPool(bank.resource('to'));
+    return {
+      run: () => bank.transaction(() => transfer(from, to)),
+      async [Symbol.asyncDispose]() {
+        for (const part of [bank, ...pools]) await part.close();
+      },
+    };
+  });
+
+const byHand = (servers: number, work: (clients: [PoolClient, ...PoolClient[]]) => Promise<void>) =>
+  contender(async (urls) => {
+    const { Pool } = await import('pg');
+    const pools = urls.slice(0, servers).map((connectionString) => new Pool({ connectionString, max: CALLERS }));
+    return {
+      async run() {
         const clients = await Promise.all(pools.map((pool) => pool.connect()));
-        const onBoth = (sql: string) => Promise.all(clients.map((client) => client.query(sql)));
-        const id = randomUUID();
-        await onBoth('begin');
-        await transfer(clients[0] as ClientBase, clients[1] as ClientBase);
-        await onBoth(`prepare transaction '${id}'`);
-        await onBoth(`commit prepared '${id}'`);
+        await work(clients as [PoolClient]);
         for (const client of clients) client.release();
-      });
-      await Promise.all(pools.map((pool) => pool.end()));
-      return figures;
-    },
+      },
+      [Symbol.asyncDispose]: async () => void (await Promise.all(pools.map((pool) => pool.end()))),
+    };
+  });
+
+export const suite: Suite<string[]> = {
+  title: `Transactions of two statements on PostgreSQL with fsync on, ${CALLERS} at once`,
+  metrics: [
+    { name: 'rate', unit: 'per second', better: 'higher' },
+    { name: 'round trips', unit: 'each, to all servers', better: 'lower' },
+    { name: 'flushes', unit: 'each', better: 'lower' },
+  ],
+  loads: ['loopback', FAR],
+  contenders: {
+    'leasehold, one server': ours('one server'),
+    'by hand, one server': byHand(1, async ([client]) => {
+      await client.query('begin');
+      await transfer(client, client);
+      await client.query('commit');
+    }),
+    'leasehold, decideIn': ours('decideIn'),
+    'leasehold, separate log': ours('separate log'),
+    // The least that two-phase commit can send, each phase to both servers at once. It cannot recover from a crash.
+    'by hand, two servers, no log': byHand(2, async (clients) => {
+      const onBoth = (sql: string) => Promise.all(clients.map((client) => client.query(sql)));
+      const id = randomUUID();
+      await onBoth('begin');
+      await transfer(clients[0], clients[1] as PoolClient);
+      await onBoth(`prepare transaction '${id}'`);
+      await onBoth(`commit prepared '${id}'`);
+    }),
   },
-  targets: [{ contender: 'leasehold', against: ['by hand, no log'], atLeast: 0.8 }],
+  targets: [
+    { contender: 'leasehold, one server', against: ['by hand, one server'], atLeast: 0.9 },
+    { contender: 'leasehold, decideIn', against: ['by hand, two servers, no log'], atLeast: 0.9 },
+    { contender: 'leasehold, separate log', against: ['by hand, two servers, no log'], atLeast: 0.8 },
+  ],
   async setUp() {
     const { startPostgres } = await import('../../examples/support/postgres-server.js');
     const start = async () => {
       const server = await startPostgres({ settings: { fsync: 'on' } });
-      await server.query(`create table accounts (id int primary key, balance bigint not null);
-        insert into accounts select n, 0 from generate_series(0, ${ACCOUNTS - 1}) n`);
+      for (const table of ['debits', 'credits']) {
+        await server.query(`create table ${table} (id int primary key, balance bigint not null);
+          insert into ${table} select n, 0 from generate_series(0, ${ACCOUNTS - 1}) n`);
+      }
       return server;
     };
-    const [first, second] = await Promise.all([start(), start()]);
-    return { setting: [first.url, second.url], stop: () => Promise.all([first.stop(), second.stop()]) };
+    const servers = await Promise.all([start(), start()]);
+    return { setting: servers.map(({ url }) => url), stop: () => Promise.all(servers.map((server) => server.stop())) };
   },
 };
