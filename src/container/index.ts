@@ -4,3 +4,4 @@ export type { ScopeOptions } from './scope.js';
 export type { SignalOptions } from './signals.js';
 export type { LayerSnapshot, Snapshot } from './snapshot.js';
 export { type Key, type Provided, Scope, type Token, type TypedKey, token } from './token.js';
+export { type AsyncMethod, type TransactionalDecorator, transactional } from './transactional.js';

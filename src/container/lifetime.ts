@@ -6,6 +6,14 @@ import { canGuard } from './close-guard.js';
 import { Instance, type InstanceOwner } from './instance.js';
 import type { Provider } from './provider.js';
 
+/** Called once a provider's value has been made. */
+interface Links {
+  /** The values that were injected into it. */
+  dependencies(): unknown[];
+  /** Gives it what it turns out to need besides. */
+  connect(value: unknown): void;
+}
+
 /**
  * The instances of one run of a container, or of one scope. A dependency is always built before its
  * dependent, so closing in reverse order is right for any graph, even with edges that inversify's plans omit.
@@ -23,11 +31,11 @@ export abstract class Lifetime extends Component implements InstanceOwner {
     this.graceMs = context.hookTimeoutMs;
   }
 
-  /** Adds what a provider has made or is making. `dependencies` is called only once that is made. */
-  register(provider: Provider, made: unknown, dependencies: () => unknown[]): Instance | Promise<Instance> {
-    if (!isThenable(made)) return this.#add(provider, made, dependencies());
+  /** Adds what a provider has made or is making. */
+  register(provider: Provider, made: unknown, links: Links): Instance | Promise<Instance> {
+    if (!isThenable(made)) return this.#add(provider, made, links);
     const building = Promise.resolve(made)
-      .then((value) => this.#add(provider, value, dependencies()))
+      .then((value) => this.#add(provider, value, links))
       .finally(() => {
         this.pending.delete(provider);
         this.checkDrained();
@@ -51,10 +59,15 @@ export abstract class Lifetime extends Component implements InstanceOwner {
     }
   }
 
-  #add(provider: Provider, value: unknown, dependencies: readonly unknown[]): Instance {
+  #add(provider: Provider, value: unknown, links: Links): Instance {
+    const dependencies = links.dependencies();
     const instance = new Instance(provider, value, dependencies, this);
-    if (this.#factoriesAbandoned) void instance.close();
-    else this.sources.push(instance);
+    try {
+      if (!this.closed) links.connect(value);
+    } finally {
+      if (this.#factoriesAbandoned) void instance.close();
+      else this.sources.push(instance);
+    }
     if (!canGuard(value) || !dependencies.every(canGuard)) {
       const allowed = 'free of frozen resources: the container shadows their close, so that no dependent closes them';
       throw invalid(this.context.label, `what ${provider.name} makes or needs`, value, allowed);

@@ -2,6 +2,7 @@ import { LeaseholdError } from '../core/errors.js';
 import { describe } from '../core/support/redact.js';
 import { listen, unlisten } from '../core/waiting/abort.js';
 import { waitOrAbort } from '../core/waiting/wait-or-abort.js';
+import type { Provider } from './provider.js';
 import type { Run } from './run.js';
 import type { Wiring } from './wiring.js';
 
@@ -22,24 +23,33 @@ export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, call
   // Factories and `ready` methods may ignore the signal.
   const bounds = { cancellation: signal };
 
-  try {
-    for (const provider of providers) {
-      try {
-        step = `${provider.name} was still being built`;
-        const instance = await waitOrAbort(wiring.build(provider, run), bounds);
-        signal.throwIfAborted();
-        step = `${provider.name} was not ready`;
-        const leftMs = Math.max(Math.floor((deadline.at - clock.now()) * SHARE_OF_TIME_LEFT), 0);
-        await waitOrAbort(instance.ready({ signal, timeoutMs: leftMs }), bounds);
-        signal.throwIfAborted();
-      } catch (cause) {
-        signal.throwIfAborted();
-        if (cause instanceof LeaseholdError && cause.code === 'BAD_WIRING') throw cause;
-        throw new LeaseholdError('START_FAILED', `${label} could not start ${provider.name}: ${describe(cause)}`, {
-          cause,
-        });
-      }
+  const begun = new Set<Provider>();
+
+  async function start(provider: Provider): Promise<void> {
+    if (begun.has(provider)) return;
+    begun.add(provider);
+    step = `${provider.name} was still being built`;
+    const instance = await attempt(provider, () => wiring.build(provider, run));
+    for (const needed of wiring.coordinatorsOf(instance.value)) await start(needed);
+    step = `${provider.name} was not ready`;
+    const leftMs = Math.max(Math.floor((deadline.at - clock.now()) * SHARE_OF_TIME_LEFT), 0);
+    await attempt(provider, () => instance.ready({ signal, timeoutMs: leftMs }));
+  }
+
+  async function attempt<R>({ name }: Provider, task: () => Promise<R>): Promise<R> {
+    try {
+      const result = await waitOrAbort(task(), bounds);
+      signal.throwIfAborted();
+      return result;
+    } catch (cause) {
+      signal.throwIfAborted();
+      if (cause instanceof LeaseholdError && cause.code === 'BAD_WIRING') throw cause;
+      throw new LeaseholdError('START_FAILED', `${label} could not start ${name}: ${describe(cause)}`, { cause });
     }
+  }
+
+  try {
+    for (const provider of providers) await start(provider);
     run.started = true;
   } finally {
     foreground.cancel(deadline);

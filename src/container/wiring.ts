@@ -8,6 +8,7 @@ import { Planner } from './planner.js';
 import type { Provider } from './provider.js';
 import { Run } from './run.js';
 import { type Key, keyRule, nameOf, Scope } from './token.js';
+import { coordinatorKeysOf, injectCoordinators, setCoordinator } from './transactional.js';
 
 /** A request's scope, as far as the wiring needs it. */
 type ScopeLifetime = Lifetime & Scope;
@@ -61,6 +62,7 @@ export class Wiring {
 
   bind(provider: Provider, implementation?: Newable): void {
     if (provider.classKey && implementation) {
+      injectCoordinators(implementation);
       this.#inversify.bind(provider.classKey).to(implementation).inTransientScope();
     }
     const binding = this.#inversify
@@ -104,6 +106,11 @@ export class Wiring {
     return existing() ?? withResolution(undefined, [provider.key], () => this.#make(provider, args, run));
   }
 
+  /** The providers of the coordinators that `value` needs, and theirs, dependencies first. */
+  coordinatorsOf(value: unknown): Provider[] {
+    return this.planner.order(coordinatorKeysOf(value).flatMap((key) => this.providerOf(key) ?? []));
+  }
+
   #currentScope(key: Key): ScopeLifetime {
     if (resolving.scope !== undefined) return resolving.scope;
     throw this.planner.wiringError(
@@ -137,6 +144,14 @@ export class Wiring {
 
   #make(provider: Provider, args: unknown[], lifetime: Lifetime): Instance | Promise<Instance> {
     const dependencies = () => (provider.classKey === undefined ? args : this.planner.injected(provider.classKey));
-    return lifetime.register(provider, provider.make(...args), dependencies);
+    const { scope, path } = resolving;
+    // What a factory makes is known only now. Its coordinators are built before it is registered, and so close after it.
+    const connect = (value: unknown): void => {
+      for (const key of coordinatorKeysOf(value)) {
+        const coordinator = withResolution(scope, path, () => this.get(key, scope));
+        setCoordinator(value as object, key, coordinator);
+      }
+    };
+    return lifetime.register(provider, provider.make(...args), { dependencies, connect });
   }
 }

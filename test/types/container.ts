@@ -1,6 +1,6 @@
 // Compiled, never run: each expected error fails the type check if the container's types become too loose.
-import { type Pool, pool, type Resource, resource } from 'leasehold';
-import { ResourceContainer, token } from 'leasehold/container';
+import { type Coordinator, type Participant, type Pool, pool, type Resource, resource } from 'leasehold';
+import { ResourceContainer, token, transactional } from 'leasehold/container';
 
 const Size = token<number>('size');
 const Db = token<Pool<{ id: number }>>('db');
@@ -27,3 +27,17 @@ app.provide(Size, [], (size: number) => size);
 app.provideClass(Store, { implementation: Date });
 // @ts-expect-error A number is not a resource.
 await app.scope().acquire(Size);
+
+const Shop = token<Coordinator<{ orders: Participant<{ id: number }> }>>('shop');
+export class Checkout {
+  @transactional(Shop, (_item: string, signal: AbortSignal) => ({ signal }))
+  async place(_item: string, _signal: AbortSignal): Promise<void> {}
+
+  // @ts-expect-error The method would start to return a promise.
+  @transactional(Shop)
+  count(): number {
+    return 1;
+  }
+}
+// @ts-expect-error A number is not a coordinator.
+transactional(Size);
