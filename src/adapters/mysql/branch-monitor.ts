@@ -1,16 +1,18 @@
-// A branch can end under the work: the server rolls it back after a deadlock, or a procedure runs XA COMMIT. What is
+// A branch can end under the work: the server rolls it back after a deadlock, or a procedure commits. What is
 // sent next would then commit by itself, on MySQL even after a deadlock. The server's replies tell when it has happened.
 import { type EventEmitter, errorMonitor } from 'node:events';
-import type { Connection } from 'mysql2/promise';
+import type { Connection, ResultSetHeader } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
 import { BranchGuard } from '../shared/branch-guard.js';
+import type { Dialect } from './lexer.js';
 import type { ServerInfo } from './server.js';
-import { statusOf } from './session.js';
-import { errnoOf, readRows } from './sql.js';
-import { type Effect, effectOf } from './statements.js';
+import { IN_TRANSACTION, statusOf } from './session.js';
+import { DEADLOCK, errnoOf, isConflict, ROLLBACK, readRows } from './sql.js';
+import { type Analysis, analyse } from './statements.js';
 import { restore } from './xa.js';
 
-const DEADLOCK = 1213;
+const NO_SUCH_SAVEPOINT = 1305;
+const MARKER = 'leasehold_marker';
 
 /** The guard passes the name of a method that has no text. These two drop the branch. */
 const ENDING_METHODS = ['changeUser', 'reset'];
@@ -20,6 +22,8 @@ const CANNOT_COMMIT =
   /^Com_(select|insert|update|delete|replace|load$|do|set_|show_|call_|compound_|execute_|prepare_|dealloc_|stmt_|signal|resignal|get_|savepoint|release_|rollback|xa_(start|end|rollback|recover))/;
 
 const ENDED = 'The transaction ended on the server while the work was running';
+const COMMITS_IMPLICITLY =
+  'The work sent a statement that would commit its transaction, as BEGIN, LOCK TABLES and DDL do on MySQL. Run it outside the transaction.';
 const TIMED_OUT = "The driver's timeout gave up on a statement, which the server may yet carry out.";
 
 /** How many statements of each kind a session has run, also inside procedures. */
@@ -32,10 +36,21 @@ export class BranchMonitor {
   committedEarly = false;
   /** A statement that the driver gave up on may still be running. */
   timedOut = false;
+  sawWrite = false;
+  /** That of the latest statement, if it failed. */
+  lastFailure: unknown;
   readonly #raw: Connection;
-  /** That of the statement which is about to be sent. */
-  #effect: Effect = 'plain';
+  readonly #server: ServerInfo;
+  readonly #local: boolean;
+  /** The statement that is about to be sent. */
+  #next: Analysis | undefined;
   #lastError: unknown;
+  #conflict: unknown;
+  /** A statement may have run after the branch had ended. */
+  #unsure = false;
+  #marked = false;
+  #seenEnded = false;
+  #audit: Promise<void> | undefined;
   /** The work can send or fail a statement that the guard does not see. */
   #unfollowed = false;
   #autocommitSuspended = false;
@@ -44,30 +59,32 @@ export class BranchMonitor {
   /** The counters have settled whether anything was committed. */
   #audited = false;
 
-  constructor(raw: Connection, { mariadb, version }: ServerInfo) {
+  /** With `local`, the branch is an ordinary transaction, in which the server would not refuse a commit. */
+  constructor(raw: Connection, server: ServerInfo, local: boolean) {
     this.#raw = raw;
-    const ends = (sql: string): boolean => {
-      const { backslashEscapes, ansiQuotes } = statusOf(raw);
-      this.#effect = effectOf(sql, { mariadb, version, backslashEscapes, ansiQuotes });
-      return this.#effect === 'ends' || ENDING_METHODS.includes(sql);
-    };
-    this.guard = new BranchGuard(ends, (error) => this.#settled(error), {
-      sending: (method, running) => this.#sending(method, running),
-      unfollowed: (command) => this.#follow(command),
-    });
+    this.#server = server;
+    this.#local = local;
+    this.guard = new BranchGuard(
+      (sql) => this.#ends(sql),
+      (error) => this.#settled(error),
+      {
+        sending: (method, running) => this.#sending(method, running),
+        unfollowed: (command) => this.#follow(command),
+      },
+    );
+  }
+
+  /** The rules by which the server reads text now. */
+  get dialect(): Dialect {
+    const { mariadb, version } = this.#server;
+    const { backslashEscapes, ansiQuotes } = statusOf(this.#raw);
+    return { mariadb, version, backslashEscapes, ansiQuotes };
   }
 
   /** Finds out whether statements that were not in sight have ended the branch, even if they then began it again. */
-  async audit(): Promise<void> {
-    const before = await this.#countersBefore;
-    this.#countersBefore = undefined;
-    const now = before && (await this.#readCounters());
-    if (!before || !now) return;
-    const ran = [...now.keys()].filter((name) => now.get(name) !== before.get(name)).map(String);
-    if (!ran.some((name) => /^Com_xa_(end|commit|rollback)/.test(name))) return;
-    this.#audited = true;
-    this.guard.spoil();
-    this.committedEarly ||= statusOf(this.#raw).autocommit || ran.some((name) => !CANNOT_COMMIT.test(name));
+  audit(): Promise<void> {
+    this.#audit ??= this.#local ? this.#auditLocal() : this.#auditXa();
+    return this.#audit;
   }
 
   /** The server no longer knows the branch. It keeps one that it rolled back itself, so the work has ended it. */
@@ -78,38 +95,9 @@ export class BranchMonitor {
   /** Puts the session back as it was. Only for when the branch has ended. */
   async restoreSession(): Promise<void> {
     // What ran after the branch had ended is in a transaction of its own, which turning autocommit on would commit.
-    if (statusOf(this.#raw).inTransaction) await restore(this.#raw, 'rollback and no chain no release');
+    if (statusOf(this.#raw).inTransaction) await restore(this.#raw, ROLLBACK);
     if (this.#autocommitSuspended) await restore(this.#raw, 'set autocommit = 1');
     this.#autocommitSuspended = false;
-  }
-
-  /**
-   * Turns autocommit off ahead of a statement that could run after the branch has ended. The usual work, which sends
-   * plain statements one at a time, is spared the round trips: each reply has just shown that the branch is there.
-   */
-  #sending(method: string, running: number): void {
-    if (this.#effect === 'diagnostic' || method === 'end' || method === 'beginTransaction') return;
-    this.#unfollowed ||= method === 'prepare';
-    const indirect = this.#effect === 'indirect';
-    const unsure = indirect || running > 0 || this.#unfollowed || this.#lastError !== undefined;
-    if (unsure && !this.#autocommitSuspended && statusOf(this.#raw).autocommit) {
-      this.#autocommitSuspended = true;
-      // The driver sends in order, so this need not be awaited.
-      this.#raw.query('set autocommit = 0').catch(ignore);
-    }
-    if (indirect) this.#countersBefore ??= this.#readCounters();
-  }
-
-  #settled(error: unknown): void {
-    if (error) {
-      this.#lastError = error;
-      if (errnoOf(error) === DEADLOCK) this.guard.spoil(`${ENDED}: it lost a deadlock.`, error);
-      if ((error as { code?: unknown }).code !== 'PROTOCOL_SEQUENCE_TIMEOUT') return;
-      this.timedOut = true;
-      this.guard.spoil(TIMED_OUT, error);
-    } else if (!statusOf(this.#raw).inTransaction) {
-      this.guard.spoil(`${ENDED}. Only the coordinator may end it.`, this.#lastError);
-    }
   }
 
   /** Hears of the failure of a stream, or of a query that was built with its callback. */
@@ -122,6 +110,101 @@ export class BranchMonitor {
       this.#settled(error);
       return onResult.call(command, error, ...rest);
     };
+  }
+
+  #ends(sql: string): boolean {
+    this.#next = analyse(sql, this.dialect);
+    if (this.#next.effect === 'ends' || ENDING_METHODS.includes(sql)) return true;
+    if (!this.#local || !(this.#next.commitsImplicitly || sql === 'beginTransaction')) return false;
+    this.guard.spoil(COMMITS_IMPLICITLY);
+    return true;
+  }
+
+  /**
+   * Turns autocommit off ahead of a statement that could run after the branch has ended. The usual work, which sends
+   * plain statements one at a time, is spared the round trips: each reply has just shown that the branch is there.
+   */
+  #sending(method: string, running: number): void {
+    const next = this.#next;
+    if (!next || next.effect === 'diagnostic' || method === 'end' || method === 'beginTransaction') return;
+    this.lastFailure = undefined;
+    this.sawWrite ||= next.writes;
+    this.#unfollowed ||= method === 'prepare';
+    const indirect = next.effect === 'indirect';
+    if (indirect || running > 0 || this.#unfollowed || this.#lastError !== undefined) this.#suspendAutocommit();
+    // Going back to a savepoint drops all later ones, so the marker has to be the first.
+    if (this.#local && (this.#unsure || next.setsSavepoint)) this.#mark();
+    if (indirect) this.#countersBefore ??= this.#readCounters();
+  }
+
+  /** The driver sends in order, so none of this need be awaited. */
+  #suspendAutocommit(): void {
+    if (this.#unsure) return;
+    this.#unsure = true;
+    this.#autocommitSuspended = statusOf(this.#raw).autocommit;
+    if (!this.#autocommitSuspended && !this.#local) return;
+    // An error does not say whether the transaction is still there, but this reply does.
+    this.#raw.query<ResultSetHeader>('set autocommit = 0').then(({ 0: { serverStatus } }) => {
+      if (this.#local && !(serverStatus & IN_TRANSACTION)) this.#ended();
+    }, ignore);
+  }
+
+  /** A savepoint lasts no longer than its transaction, so it tells this one from any that begins in its place. */
+  #mark(): void {
+    if (this.#marked) return;
+    this.#marked = true;
+    this.#raw.query(`savepoint ${MARKER}`).catch(ignore);
+  }
+
+  #settled(error: unknown): void {
+    if (error) {
+      this.lastFailure = this.#lastError = error;
+      if (isConflict(error)) this.#conflict = error;
+      if (errnoOf(error) === DEADLOCK) this.guard.spoil(`${ENDED}: it lost a deadlock.`, error);
+      if ((error as { code?: unknown }).code !== 'PROTOCOL_SEQUENCE_TIMEOUT') return;
+      this.timedOut = true;
+      this.guard.spoil(TIMED_OUT, error);
+    } else if (!statusOf(this.#raw).inTransaction) {
+      this.#ended();
+    }
+  }
+
+  #ended(): void {
+    this.#seenEnded = true;
+    this.guard.spoil(`${ENDED}. Only the coordinator may end it.`, this.#conflict ?? this.#lastError);
+  }
+
+  async #auditXa(): Promise<void> {
+    const ran = await this.#statementsRun();
+    if (!ran?.some((name) => /^Com_xa_(end|commit|rollback)/.test(name))) return;
+    this.#audited = true;
+    this.guard.spoil();
+    this.committedEarly ||= this.#mayHaveCommitted(ran);
+  }
+
+  async #auditLocal(): Promise<void> {
+    if (this.#lastError !== undefined) this.#suspendAutocommit();
+    if (this.#unsure) {
+      await this.#raw.query(this.#marked ? `release savepoint ${MARKER}` : 'do 0').catch((error) => {
+        if (errnoOf(error) !== NO_SUCH_SAVEPOINT) throw error;
+        this.#ended();
+      });
+    }
+    if (!this.#seenEnded) return;
+    // Without statements that run others, it was either the server's rollback, or text that the guard never saw.
+    if (this.#countersBefore === undefined) this.committedEarly = this.#conflict === undefined;
+    else this.committedEarly = await this.#statementsRun().then((ran) => !ran || this.#mayHaveCommitted(ran));
+  }
+
+  #mayHaveCommitted(ran: string[]): boolean {
+    return statusOf(this.#raw).autocommit || ran.some((name) => !CANNOT_COMMIT.test(name));
+  }
+
+  /** The kinds of statement that have run since the first that could run others, if they can be known. */
+  async #statementsRun(): Promise<string[] | undefined> {
+    const before = await this.#countersBefore;
+    const now = before && (await this.#readCounters());
+    return now && [...now.keys()].filter((name) => now.get(name) !== before.get(name)).map(String);
   }
 
   /** Undefined if the server will not say, or `sql_select_limit` has cut the list short. */

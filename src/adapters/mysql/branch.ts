@@ -1,116 +1,170 @@
-import type { Connection } from 'mysql2/promise';
+import type { Connection, ResultSetHeader } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { describe } from '../../core/support/redact.js';
-import type { Branch } from '../../lifecycle/coordinator/participant.js';
+import type { Branch, BranchOptions, DecisionStatement, Isolation } from '../../lifecycle/coordinator/participant.js';
 import { BranchMonitor } from './branch-monitor.js';
-import { lockBranch, unlockBranch } from './handover.js';
-import type { PrepareFlusher } from './prepare-flusher.js';
-import type { ServerInfo } from './server.js';
+import { runInOrder, type ServerInfo } from './server.js';
 import { callbackConnection } from './session.js';
-import { errnoOf } from './sql.js';
-import { NO_SUCH_XID, ROLLED_BACK, WRONG_STATE, xidOf } from './xa.js';
+import { errnoOf, ROLLBACK, readRow } from './sql.js';
+import { restore } from './xa.js';
 
 const SENDERS = ['query', 'execute', 'prepare', 'beginTransaction', 'commit', 'rollback', 'changeUser', 'reset', 'end'];
 
-/** The branch that each connection has been asked to prepare, until it ends. */
-const preparedOn = new WeakMap<Connection, MysqlBranch>();
+const DUPLICATE_KEY = 1062;
+const TRANSACTION_OPEN = 1568;
+/** No access to the database, no such database, no access to the table, no such table. */
+const NOT_THERE: readonly unknown[] = [1044, 1049, 1142, 1146];
+const NOT_THE_LOG = '`decideIn` does not name the participant whose database holds the log';
 
-/** An XA transaction that has been started on a connection. */
-export class MysqlBranch implements Branch<Connection> {
+/** The most that `lock_wait_timeout` takes. */
+const YEAR_SECONDS = 31_536_000;
+
+/** The server has no setting that lasts for one transaction, so the session's own are kept in variables meanwhile. */
+function setLockTimeouts(ms: number): string {
+  const seconds = Math.min(Math.max(Math.ceil(ms / 1000), 1), YEAR_SECONDS);
+  return `set @leasehold_row_wait = @@session.innodb_lock_wait_timeout, @leasehold_table_wait = @@session.lock_wait_timeout,
+    @@session.innodb_lock_wait_timeout = ${seconds}, @@session.lock_wait_timeout = ${seconds}`;
+}
+
+const RESTORE_LOCK_TIMEOUTS = `set @@session.innodb_lock_wait_timeout = @leasehold_row_wait,
+  @@session.lock_wait_timeout = @leasehold_table_wait, @leasehold_row_wait = null, @leasehold_table_wait = null`;
+
+/** Where it is on, MariaDB would refuse to lock the log's header if the fence had moved since the branch's snapshot. */
+const hasSnapshotIsolation = ({ mariadb, version }: ServerInfo): boolean =>
+  mariadb && (version >= 110_402 || [100_618, 101_108].some((first) => version >= first && version < first + 80));
+
+export const aborted = (cause: unknown): LeaseholdError => new LeaseholdError('TX_ABORTED', describe(cause), { cause });
+
+/** What an XA transaction and an ordinary one have in common as branches. */
+export abstract class MysqlBranch implements Branch<Connection> {
   readonly client: Connection;
+  readonly monitor: BranchMonitor;
   readonly commit?: () => Promise<void>;
-  readonly #raw: Connection;
-  readonly #id: string;
-  readonly #xid: string;
-  readonly #monitor: BranchMonitor;
-  readonly #flusher: PrepareFlusher;
-  /** The server takes XA END once, and XA ROLLBACK only after it. */
-  #state: 'active' | 'ending' | 'idle' = 'active';
+  readonly commitWith?: (decision: DecisionStatement) => Promise<'committed'>;
+  readonly hasWritten?: () => Promise<true | undefined>;
+  protected readonly raw: Connection;
+  protected readonly server: ServerInfo;
+  #isolation: Isolation | undefined;
+  /** Set until the session has its own timeouts back. */
+  #lockTimeoutMs: number | undefined;
 
-  /** The branch `id`, if it is this connection that prepared it. */
-  static preparedBy(connection: Connection, id: string): MysqlBranch | undefined {
-    const branch = preparedOn.get(connection);
-    return branch && branch.#id === id ? branch : undefined;
-  }
-
-  constructor(raw: Connection, id: string, server: ServerInfo, flusher: PrepareFlusher) {
-    this.#flusher = flusher;
-    this.#raw = raw;
-    this.#id = id;
-    this.#xid = xidOf(id);
-    this.#monitor = new BranchMonitor(raw, server);
-    const { guard } = this.#monitor;
+  constructor(raw: Connection, server: ServerInfo, options: BranchOptions, local: boolean) {
+    this.raw = raw;
+    this.server = server;
+    this.#isolation = options.isolation;
+    this.#lockTimeoutMs = options.lockTimeoutMs;
+    this.monitor = new BranchMonitor(raw, server, local);
+    const { guard } = this.monitor;
     // Query builders such as Kysely run on the callback connection inside.
     this.client = guard.wrap(raw, SENDERS, true, {
-      connection: () => guard.wrap(callbackConnection(raw), SENDERS, false),
+      connection: () => guard.wrap(callbackConnection(raw), SENDERS, false, { promise: () => () => this.client }),
     });
-    // With a binary log, a commit in one phase is acknowledged before InnoDB has flushed it. After a crash MySQL has
+    // With a binary log, XA COMMIT … ONE PHASE is acknowledged before InnoDB has flushed it. After a crash MySQL has
     // lost it, and MariaDB has it prepared, with no decision in the coordinator's log.
-    if (!server.binlog) this.commit = () => this.#commitInOnePhase();
+    if (local || !server.binlog) this.commit = () => this.#commit();
+    if (options.onePhase) {
+      this.commitWith = (decision) => this.#commit(decision).then(() => 'committed');
+      this.hasWritten = () => this.closeToCommit().then(() => this.monitor.sawWrite || undefined);
+    }
   }
 
   get committedEarly(): boolean {
-    return this.#monitor.committedEarly;
+    return this.monitor.committedEarly;
   }
 
-  async prepare(): Promise<'prepared'> {
-    await this.#closeToCommit();
-    preparedOn.set(this.#raw, this);
-    await lockBranch(this.#raw, this.#id);
-    await this.#end();
-    await this.#raw.query(`xa prepare ${this.#xid}`);
-    await this.#flusher.flush(this.#raw, this.#id);
-    return 'prepared';
+  get lastFailure(): unknown {
+    return this.monitor.lastFailure;
+  }
+
+  abstract prepare(): Promise<'prepared'>;
+  protected abstract get startStatement(): string;
+  /** Rejects with `TX_ABORTED` if it certainly did not commit. */
+  protected abstract sendCommit(): Promise<void>;
+  protected abstract sendRollback(): Promise<void>;
+
+  async start(): Promise<void> {
+    const settings = [
+      ...(this.#lockTimeoutMs === undefined ? [] : [setLockTimeouts(this.#lockTimeoutMs)]),
+      ...(this.#isolation ? [`set transaction isolation level ${this.#isolation}`] : []),
+    ];
+    try {
+      await runInOrder(this.raw, this.server, [...settings, this.startStatement]);
+    } catch (error) {
+      // The level would apply to the next transaction. If the server refused it, one is open that is not ours.
+      if (this.#isolation && errnoOf(error) !== TRANSACTION_OPEN) await restore(this.raw, ROLLBACK);
+      await this.#restoreLockTimeouts();
+      throw error;
+    }
   }
 
   async rollback(): Promise<void> {
-    const monitor = this.#monitor;
+    const { monitor } = this;
     monitor.guard.close();
     // A rollback would wait behind that statement. Closing the connection stops it.
     if (monitor.timedOut) throw monitor.guard.spoil();
     await monitor.audit();
-    if (this.#state === 'active') {
-      await this.#end().catch((error) => {
-        // After a deadlock the branch is rolled back already, and only waits to be told so.
-        if (![WRONG_STATE, NO_SUCH_XID, ...ROLLED_BACK].includes(errnoOf(error))) throw error;
-      });
-    }
-    await this.#raw.query(`xa rollback ${this.#xid}`).catch((error) => {
-      if (errnoOf(error) !== NO_SUCH_XID && !ROLLED_BACK.includes(errnoOf(error))) throw error;
-      // Once XA END has succeeded, it was our own prepare or commit that failed and took the branch away.
-      if (errnoOf(error) === NO_SUCH_XID && this.#state !== 'idle') monitor.vanished();
-    });
+    await this.sendRollback();
     await this.restoreSession();
+  }
+
+  async savepoint(action: 'set' | 'release' | 'rollback', name: string): Promise<void> {
+    const { lastFailure } = this.monitor;
+    if (action === 'rollback') await this.client.query(`rollback to savepoint ${name}`);
+    await this.client.query(`${action === 'set' ? '' : 'release '}savepoint ${name}`);
+    // These statements are not the work's.
+    this.monitor.lastFailure = lastFailure;
+  }
+
+  /** The level that it runs at. */
+  async isolation(): Promise<Isolation> {
+    const { mariadb, version } = this.server;
+    const variable = version >= (mariadb ? 110_101 : 50_720) ? 'transaction_isolation' : 'tx_isolation';
+    this.#isolation ??= String((await readRow(this.client, `@@session.${variable}`))[0])
+      .toLowerCase()
+      .replace('-', ' ') as Isolation;
+    return this.#isolation;
   }
 
   /** Leaves the connection as the branch found it. Only for when the branch has ended. */
   async restoreSession(): Promise<void> {
-    if (preparedOn.delete(this.#raw)) await unlockBranch(this.#raw, this.#id);
-    await this.#monitor.restoreSession();
+    await this.monitor.restoreSession();
+    await this.#restoreLockTimeouts();
   }
 
-  async #commitInOnePhase(): Promise<void> {
+  protected async closeToCommit(): Promise<void> {
+    this.monitor.guard.closeToCommit();
+    await this.monitor.audit();
+    // The audit may have spoilt it.
+    this.monitor.guard.closeToCommit();
+  }
+
+  async #restoreLockTimeouts(): Promise<void> {
+    if (this.#lockTimeoutMs === undefined) return;
+    this.#lockTimeoutMs = undefined;
+    await restore(this.raw, RESTORE_LOCK_TIMEOUTS);
+  }
+
+  async #commit(decision?: DecisionStatement): Promise<void> {
     try {
-      await this.#closeToCommit();
-      await this.#end();
-      await this.#raw.query(`xa commit ${this.#xid} one phase`);
+      await this.closeToCommit();
+      if (decision) await this.#insert(decision);
     } catch (cause) {
-      if (this.#state === 'idle' && !ROLLED_BACK.includes(errnoOf(cause))) throw cause;
-      throw new LeaseholdError('TX_ABORTED', describe(cause), { cause });
+      throw aborted(cause);
     }
+    await this.sendCommit();
     await this.restoreSession();
   }
 
-  async #closeToCommit(): Promise<void> {
-    this.#monitor.guard.closeToCommit();
-    await this.#monitor.audit();
-    // The audit may have spoilt it.
-    this.#monitor.guard.closeToCommit();
-  }
-
-  async #end(): Promise<void> {
-    this.#state = 'ending';
-    await this.#raw.query(`xa end ${this.#xid}`);
-    this.#state = 'idle';
+  /** The statement names the log's database, so only a copy on another server could stand in for the log. */
+  async #insert({ dialect, sql, cluster }: DecisionStatement): Promise<void> {
+    if (dialect !== 'mysql' || (cluster !== undefined && cluster !== this.server.id)) {
+      throw new Error(`The log is on another server: ${NOT_THE_LOG}, or a failover has just moved it.`);
+    }
+    const prefix = hasSnapshotIsolation(this.server) ? 'set statement innodb_snapshot_isolation = off for ' : '';
+    const [{ affectedRows }] = await this.raw.query<ResultSetHeader>(prefix + sql).catch((cause) => {
+      if (errnoOf(cause) === DUPLICATE_KEY) throw new Error('Recovery decided first, and aborted it.', { cause });
+      throw NOT_THERE.includes(errnoOf(cause)) ? new Error(`${describe(cause)}: ${NOT_THE_LOG}.`, { cause }) : cause;
+    });
+    if (affectedRows !== 1) throw new Error(`The log took no decision: recovery decided first, or ${NOT_THE_LOG}.`);
   }
 }

@@ -7,7 +7,6 @@ import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Connection } from 'mysql2/promise';
 import { readRow } from './sql.js';
-import { restore } from './xa.js';
 
 /** It times a thread of the server, so it does not come from a strategy's clock. */
 const GRACE_MS = 500;
@@ -16,10 +15,8 @@ const MOST_COLUMNS = 1000;
 /** Part of the stored format: processes of different releases must agree on it. MySQL allows 64 characters. */
 const lockOf = (id: string): string => `'lh1.${createHash('sha256').update(id).digest('hex').slice(0, 40)}'`;
 
-/** Takes the lock of a branch that this connection is about to prepare. */
-export async function lockBranch(connection: Connection, id: string): Promise<void> {
-  await connection.query(`do get_lock(${lockOf(id)}, 0)`);
-}
+/** Takes the lock of a branch that its connection is about to prepare. */
+export const lockStatement = (id: string): string => `do get_lock(${lockOf(id)}, 0)`;
 
 /** Whether some connection to the same server holds the lock of this branch. */
 export async function isLocked(connection: Connection, id: string): Promise<boolean> {
@@ -27,9 +24,7 @@ export async function isLocked(connection: Connection, id: string): Promise<bool
 }
 
 /** Gives the lock up, once the branch has ended. */
-export function unlockBranch(connection: Connection, id: string): Promise<void> {
-  return restore(connection, `do release_lock(${lockOf(id)})`);
-}
+export const unlockStatement = (id: string): string => `do release_lock(${lockOf(id)})`;
 
 /** Tracks which prepared branches have lost their connection, so that one listing and one wait serve all of a crash's. */
 export class Handover {

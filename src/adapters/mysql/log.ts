@@ -4,7 +4,9 @@ import { checkOptions, type Rule } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { TransactionLog } from '../../lifecycle/coordinator/log/log.js';
 import { type LogTable, sqlLog } from '../shared/sql-log.js';
-import { quoteText, readRows } from './sql.js';
+import { serverOf } from './server.js';
+import { IN_TRANSACTION } from './session.js';
+import { COMMIT, quoteName, quoteText, readRows } from './sql.js';
 
 /** Why what this server commits might not survive a power cut. */
 async function durabilityWarning(connection: Connection): Promise<string | undefined> {
@@ -30,15 +32,11 @@ const tableRule: Rule = {
   test: (v) => typeof v === 'string' && /^[^\0\ud800-\udfff]{1,64}$/.test(v) && !v.endsWith(' '),
 };
 
-const IN_TRANSACTION = 1;
-
 /** The largest limit there is. A select without one is cut short by the session's `sql_select_limit`. */
 const NO_LIMIT = 'limit 18446744073709551615';
 
 /** With one character set for all, so that a union accepts them. An SQL mode can turn the literal '' into null. */
 const text = (value: string): string => `_utf8mb4 ${value === '' ? "x''" : quoteText(value)}`;
-
-const quoteName = (name: string): string => `\`${name.replaceAll('`', '``')}\``;
 
 function tableOf(owner: string, options: MysqlLogOptions): { name: string; table: string } {
   checkOptions(owner, options, { table: tableRule });
@@ -67,14 +65,14 @@ async function read(connection: Connection, sql: string): Promise<(string | null
   await connection.query('set transaction isolation level read committed');
   await connection.query('start transaction');
   const rows = await readRows(connection, `${sql} ${NO_LIMIT}`);
-  await connection.query('commit and no chain no release');
+  await connection.query(COMMIT);
   return rows;
 }
 
 async function write(connection: Connection, sql: string): Promise<number> {
   const [{ affectedRows, serverStatus }] = await connection.query<ResultSetHeader>(sql);
   // Autocommit is off.
-  if (serverStatus & IN_TRANSACTION) await connection.query('commit and no chain no release');
+  if (serverStatus & IN_TRANSACTION) await connection.query(COMMIT);
   return affectedRows;
 }
 
@@ -100,9 +98,20 @@ async function find(connection: Connection, name: string, create: boolean): Prom
     throw new LeaseholdError('UNSUPPORTED', message);
   }
   const table = [Buffer.from(String(database), 'hex').toString(), name].map(quoteName).join('.');
+  let serverId: string | undefined;
+  /** A failover moves the log to another server. */
+  const notingServer =
+    <R>(run: (connection: Connection, sql: string) => Promise<R>) =>
+    async (connection: Connection, sql: string): Promise<R> => {
+      serverId = (await serverOf(connection)).id;
+      return run(connection, sql);
+    };
   return {
     name: table,
     home: { name: table },
+    get server() {
+      return serverId;
+    },
     warning: await durabilityWarning(connection),
     insertNew: (select) => `insert ignore into ${table} (id, deadline, state, decision, detail) ${select}`,
     // The branch must check that it has inserted one row.
@@ -110,10 +119,10 @@ async function find(connection: Connection, name: string, create: boolean): Prom
       `insert into ${table} (id, deadline, state, decision, detail)
        select ${id}, ${deadline}, 'unfinished', ${decision}, ${detail} from ${table} h where ${header} limit 1 lock in share mode`,
     deleteSome: (where, limit) => `delete from ${table} where ${where} order by deadline, id limit ${limit}`,
-    read,
+    read: notingServer(read),
     // Lossless semi-synchronous replication shows a commit only once a replica has it, and nothing else can wait for one.
-    readDurably: read,
-    write,
+    readDurably: notingServer(read),
+    write: notingServer(write),
   };
 }
 

@@ -4,15 +4,10 @@ import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import type { Source } from '../../core/types.js';
 import { peer } from '../shared/peer.js';
-import { type Checkout, callBack, type FacadeOptions, PoolFacade } from '../shared/pool-facade.js';
-import {
-  callbackConnection,
-  dropQueryDefaults,
-  isCached,
-  mysql2,
-  refusedCommand,
-  takeQueryDefaults,
-} from './session.js';
+import { type Checkout, callBack, type FacadeOptions, inCallerContext, PoolFacade } from '../shared/pool-facade.js';
+import { dropQueryDefaults, isCached, refusedCommand, takeQueryDefaults } from './commands.js';
+import { poolQueries } from './pool-queries.js';
+import { callbackConnection, mysql2 } from './session.js';
 
 /** A mysql2 pool, with the counts that mysql2's own keeps private. */
 export interface MysqlPool extends Pool {
@@ -25,6 +20,15 @@ export interface MysqlPool extends Pool {
   end(callback?: (error?: Error) => void): void;
 }
 
+/** What `createPool` adds, to be more like mysql2's own pool. */
+export interface DriverLikeness {
+  /** Is kept to the connections that are checked out. */
+  readonly held: Set<PoolConnection>;
+  /** Gives the error that a caller gets in place of one of ours. */
+  translate(error: unknown): unknown;
+}
+
+type Send = (target: object, name: string, args: unknown[]) => unknown;
 type Callback = (error: Error | null, connection?: PoolConnection) => void;
 
 /** The methods that talk to the server, but for `prepare`. `beginTransaction`, `commit` and `rollback` go through `query`. */
@@ -41,23 +45,43 @@ const { PromisePoolConnection } = peer<{ PromisePoolConnection: new (connection:
  * @example new Kysely({ dialect: new MysqlDialect({ pool: mysqlPool(pool(mysql(url))) }) })
  */
 export function mysqlPool(resource: Source<Connection>, options?: FacadeOptions): MysqlPool {
+  return buildFacade(resource, options);
+}
+
+/** With `asDriver`, events carry the object that holders get, which needs `stableIdentity`. */
+export function buildFacade(
+  resource: Source<Connection>,
+  options?: FacadeOptions,
+  asDriver?: DriverLikeness,
+): MysqlPool {
+  const translate = asDriver?.translate ?? ((error: unknown) => error);
+  const announced = new WeakSet<Connection>();
   const facade = new PoolFacade('mysqlPool', resource, options, {
-    firstCheckout: (connection) => emit('connection', connection),
+    firstCheckout: (connection) => asDriver ?? facade.emit(pool, 'connection', [callbackConnection(connection)]),
   });
   const target = facade.target as string | PoolOptions | undefined;
-  // A real pool, whose query, execute, escape and promise() all work through the methods replaced below.
-  const pool = mysql2.createPool(typeof target === 'string' ? { uri: target } : { ...target });
+  // A real pool, for its escape, format and promise(). With these limits it starts no timer, whatever a URL says.
+  const config = typeof target === 'string' ? { uri: target } : target;
+  const pool = mysql2.createPool({ ...config, connectionLimit: 1, maxIdle: 1 });
+  Object.assign(pool.config, { maxIdle: facade.counts.max });
+  Object.defineProperty(pool.config, 'connectionLimit', {
+    // mysql2 has 0 for no limit.
+    get: () => (facade.counts.max === Infinity ? 0 : facade.counts.max),
+    set: ignore,
+  });
   if (target === undefined) dropQueryDefaults(pool);
-  const emit = (event: string, connection: Connection): void =>
-    facade.emit(pool, event, [callbackConnection(connection)]);
 
   function connectionFor(checkout: Checkout<Connection>, stable: boolean): PoolConnection {
     const connection = callbackConnection(checkout.connection);
     const statements = new Set<Statement>();
+    const emit = (event: string): void => facade.emit(pool, event, [asDriver ? lent : connection]);
+    const send: Send = (target, name, args) => sendIfHeld(checkout, target, name, args, translate);
     const returnConnection = (discard: boolean): void => {
       // No one could close them later, and the server allows only so many.
       for (const statement of statements) statement.close();
-      if (facade.returnConnection(checkout, discard) && !discard) emit('release', checkout.connection);
+      if (!facade.returnConnection(checkout, discard)) return;
+      asDriver?.held.delete(lent);
+      if (!discard) emit('release');
     };
     const methods: Record<PropertyKey, unknown> = {
       release: () => returnConnection(false),
@@ -69,16 +93,21 @@ export function mysqlPool(resource: Source<Connection>, options?: FacadeOptions)
         returnConnection(connection.config.gracefulEnd === true);
         if (callback) process.nextTick(callback);
       },
-      prepare: (sql: unknown, callback?: () => void) => prepare(checkout, connection, statements, sql, callback),
+      prepare: (sql: unknown, callback?: () => void) => prepare(send, connection, statements, sql, callback),
       promise: () => new PromisePoolConnection(lent),
     };
-    for (const name of COMMANDS) methods[name] = (...args: unknown[]) => send(checkout, connection, name, args);
+    for (const name of COMMANDS) methods[name] = (...args: unknown[]) => send(connection, name, args);
     const lent = facade.proxyFor(checkout, connection, methods, stable) as PoolConnection;
-    emit('acquire', checkout.connection);
+    asDriver?.held.add(lent);
+    if (asDriver && !announced.has(checkout.identity)) {
+      announced.add(checkout.identity);
+      emit('connection');
+    }
+    emit('acquire');
     return lent;
   }
 
-  Object.assign(pool, {
+  Object.assign(pool, poolQueries(pool), {
     getConnection(callback: Callback): void {
       if (pool.listenerCount('enqueue') > 0) {
         const { idle, size, max } = facade.counts;
@@ -86,7 +115,11 @@ export function mysqlPool(resource: Source<Connection>, options?: FacadeOptions)
       }
       const stable = facade.wantsStableIdentity();
       const lending = facade.checkOut().then((checkout) => connectionFor(checkout, stable));
-      callBack(lending, (connection) => callback(null, connection), callback);
+      callBack(
+        lending,
+        (connection) => callback(null, connection),
+        (error) => callback(translate(error) as Error),
+      );
     },
     releaseConnection: (connection: PoolConnection) => connection.release(),
     end: (callback: (error?: Error) => void = ignore) => callBack(facade.end(), () => callback(), callback),
@@ -99,23 +132,29 @@ export function mysqlPool(resource: Source<Connection>, options?: FacadeOptions)
 }
 
 /** Passes a command on, or fails it if its sender no longer holds the connection. */
-function send(checkout: Checkout<Connection>, target: object, name: string, args: unknown[]): unknown {
+function sendIfHeld(
+  checkout: Checkout<Connection>,
+  target: object,
+  name: string,
+  args: unknown[],
+  translate: DriverLikeness['translate'],
+): unknown {
   let held = false;
   try {
     // Reading the value is what renews a lease.
     takeQueryDefaults(args[0], callbackConnection(checkout.handle.value));
     held = true;
-    return Reflect.apply(Reflect.get(target, name), target, args);
+    return Reflect.apply(Reflect.get(target, name), target, args.map(inCallerContext));
   } catch (error) {
     // The handle or a coordinator's branch has refused. Anything else is mysql2's own answer to bad arguments.
-    if (!held || error instanceof LeaseholdError) return refusedCommand(args, error);
+    if (!held || error instanceof LeaseholdError) return refusedCommand(args, translate(error));
     throw error;
   }
 }
 
 /** Prepares a statement that lives no longer than the checkout. It is in `open` until it has been closed. */
 function prepare(
-  checkout: Checkout<Connection>,
+  send: Send,
   connection: object,
   open: Set<Statement>,
   sql: unknown,
@@ -125,16 +164,16 @@ function prepare(
   const prepared = (error: Error | null, statement: Statement) => {
     if (error) return callback?.(error);
     const lent: Statement = Object.assign(Object.create(statement), {
-      execute: (...args: unknown[]) => send(checkout, statement, 'execute', args),
+      execute: (...args: unknown[]) => send(statement, 'execute', args),
       close() {
         open.delete(lent);
-        return send(checkout, statement, 'close', []);
+        return send(statement, 'close', []);
       },
     });
     // Only a statement from the cache can arrive before `send` has returned.
     if (command !== undefined && !isCached(command)) open.add(lent);
     return callback?.(null, lent);
   };
-  command = send(checkout, connection, 'prepare', [sql, callback && prepared]);
+  command = send(connection, 'prepare', [sql, callback && prepared]);
   return command;
 }

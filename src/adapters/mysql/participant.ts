@@ -4,12 +4,15 @@ import { checkArgument, checkOptions } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import type { Decision, Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
-import { MysqlBranch } from './branch.js';
+import type { MysqlBranch } from './branch.js';
 import { Handover } from './handover.js';
+import { LocalBranch } from './local-branch.js';
 import { PrepareFlusher } from './prepare-flusher.js';
-import { flushEngineLog, needsFlush, serverOf, serverWarnings } from './server.js';
-import { errnoOf } from './sql.js';
-import { BRANCH_ROLLED_BACK, branchExists, listPrepared, NO_SUCH_XID, restore, withAutocommit, xidOf } from './xa.js';
+import { flushEngineLog, keepsPrepared, needsFlush, serverOf, serverWarnings, xaServerOf } from './server.js';
+import { sharedClient } from './shared-client.js';
+import { errnoOf, isConflict } from './sql.js';
+import { BRANCH_ROLLED_BACK, branchExists, listPrepared, NO_SUCH_XID, withAutocommit, xidOf } from './xa.js';
+import { XaBranch } from './xa-branch.js';
 
 type Answer = 'done' | 'missing' | 'busy';
 
@@ -35,7 +38,6 @@ export function mysqlParticipant(
 ): Participant<Connection> {
   checkArgument('mysqlParticipant', 'the resource', connections, sourceRule);
   checkOptions('mysqlParticipant', options, participantRules);
-  const { isolation } = options;
   const handover = new Handover();
   const flusher = new PrepareFlusher();
 
@@ -47,7 +49,7 @@ export function mysqlParticipant(
 
   /** Finishes a branch that another connection prepared. */
   async function takeOver(connection: Connection, id: string, decision: Decision): Promise<Answer> {
-    await serverOf(connection);
+    await xaServerOf(connection);
     // Asking for the one branch is cheaper than listing all, or than waiting for one that has gone.
     if (!handover.isUnlocked(id) && !(await branchExists(connection, id))) return 'missing';
     if (!handover.isListed(id) && !(await list(connection)).includes(id)) return 'missing';
@@ -62,21 +64,23 @@ export function mysqlParticipant(
     prepared: async (connection) => (await list(connection)).map((id) => ({ id })),
     warnings: serverWarnings,
 
-    async begin(connection, id) {
-      const server = await serverOf(connection);
-      if (isolation) await connection.query(`set transaction isolation level ${isolation}`);
-      try {
-        await connection.query(`xa start ${xidOf(id)}`);
-      } catch (error) {
-        // The level would apply to the next transaction. The server accepted it, so none is open to be rolled back.
-        if (isolation) await restore(connection, 'rollback and no chain no release');
-        throw error;
-      }
-      return new MysqlBranch(connection, id, server, flusher);
+    isConflict,
+    share: (branch, loan) => sharedClient(branch as MysqlBranch, loan),
+
+    async begin(connection, id, asked) {
+      const settings = { ...asked, isolation: asked?.isolation ?? options.isolation };
+      const server = await (settings.onePhase ? serverOf : xaServerOf)(connection);
+      // XA is preferred, since within it the server itself refuses whatever would commit.
+      const local = settings.onePhase && (server.binlog || !keepsPrepared(server));
+      const branch = local
+        ? new LocalBranch(connection, server, settings)
+        : new XaBranch(connection, server, settings, id, flusher);
+      await branch.start();
+      return branch;
     },
 
     async finish(connection, id, decision) {
-      const own = MysqlBranch.preparedBy(connection, id);
+      const own = XaBranch.preparedBy(connection, id);
       const answer = await (own ? sendDecision : takeOver)(connection, id, decision);
       if (answer === 'busy') return answer;
       handover.forget(id);
@@ -87,7 +91,7 @@ export function mysqlParticipant(
     },
 
     async check(connection) {
-      await serverOf(connection);
+      await xaServerOf(connection);
       // MySQL 8 asks for a privilege here, and recovery would be blind without it.
       await listPrepared(connection);
     },

@@ -1,6 +1,7 @@
 // What two-phase commit needs to know about the server at the other end of a connection.
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
+import { takesSeveralStatements } from './session.js';
 import { errnoOf, PRIVILEGE_NEEDED, readRow, readRows } from './sql.js';
 
 /** None of it can change while a connection is open. */
@@ -8,6 +9,9 @@ export interface ServerInfo {
   readonly mariadb: boolean;
   /** 50729 for 5.7.29. */
   readonly version: number;
+  readonly versionText: string;
+  /** Its host name, port and `server_id`, which tell it from a server that has a copy of its data. */
+  readonly id: string;
   /** Whether it keeps a binary log, whatever a session's `sql_log_bin` says for now. */
   readonly binlog: boolean;
 }
@@ -15,26 +19,48 @@ export interface ServerInfo {
 const servers = new WeakMap<Connection, ServerInfo>();
 const mayNotFlush = new WeakSet<Connection>();
 
-/** Rejects for servers that accept XA PREPARE, and then roll the branch back on a disconnect. */
 export async function serverOf(connection: Connection): Promise<ServerInfo> {
   const known = servers.get(connection);
   if (known !== undefined) return known;
   // No row comes if sql_select_limit is 0.
   const [row] = await readRows(connection, 'select version()');
-  const text = String((row ?? (await readRow(connection, 'version()')))[0]);
-  const [major = 0, minor = 0, patch = 0] = text.split(/\D/, 3).map(Number);
+  const versionText = String((row ?? (await readRow(connection, 'version()')))[0]);
+  const [major = 0, minor = 0, patch = 0] = versionText.split(/\D/, 3).map(Number);
   const version = major * 10_000 + minor * 100 + Math.min(patch, 99);
-  const mariadb = /mariadb/i.test(text);
-  if (version < (mariadb ? 100_502 : 50_707)) {
-    throw new LeaseholdError(
-      'UNSUPPORTED',
-      `The server is version ${text}, which drops a prepared branch when its client disconnects. Two-phase commit needs MySQL 5.7.7 or MariaDB 10.5.2.`,
-    );
-  }
-  const [binlog] = await readRow(connection, '@@global.log_bin');
-  const server = { mariadb, version, binlog: isOn(binlog) };
+  const [binlog, ...id] = await readRow(connection, '@@global.log_bin, @@hostname, @@port, @@global.server_id');
+  const server = {
+    mariadb: /mariadb/i.test(versionText),
+    version,
+    versionText,
+    binlog: isOn(binlog),
+    id: id.join(':'),
+  };
   servers.set(connection, server);
   return server;
+}
+
+/** Older servers accept XA PREPARE, and then roll the branch back on a disconnect. */
+export const keepsPrepared = ({ mariadb, version }: ServerInfo): boolean => version >= (mariadb ? 100_502 : 50_707);
+
+/** Like `serverOf`, but rejects for a server that cannot take part in two phases. */
+export async function xaServerOf(connection: Connection): Promise<ServerInfo> {
+  const server = await serverOf(connection);
+  if (keepsPrepared(server)) return server;
+  throw new LeaseholdError(
+    'UNSUPPORTED',
+    `The server is version ${server.versionText}, which drops a prepared branch when its client disconnects. Two-phase commit needs MySQL 5.7.7 or MariaDB 10.5.2.`,
+  );
+}
+
+/**
+ * Runs statements in order, up to the first that fails. It takes one round trip on MariaDB, and on MySQL if the
+ * connection has `multipleStatements`.
+ */
+export async function runInOrder(connection: Connection, server: ServerInfo, statements: string[]): Promise<void> {
+  const text = statements.join('; ');
+  if (statements.length === 1 || takesSeveralStatements(connection)) await connection.query(text);
+  else if (server.mariadb) await connection.query(`begin not atomic ${text}; end`);
+  else for (const statement of statements) await connection.query(statement);
 }
 
 const isOn = (setting: string | null | undefined): boolean => setting !== '0' && setting !== 'OFF';

@@ -1,34 +1,42 @@
 // Relies on these private parts of mysql2: the promise wrapper's `connection`, and that connection's stream,
 // serverStatus, handlePacket, _command, _commands, _paused, _closing, _fatalError and _protocolError.
-// Of its commands: onResult, next, queryTimeout, key, _queryOptions and _streamFactory.
+// Of its commands: onResult, next, queryTimeout and the names of their steps. Of its packets: the readers in `Packet`.
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import type { Connection as CallbackConnection, Pool } from 'mysql2';
+import type { Connection as CallbackConnection } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
 import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed } from '../shared/session.js';
-import { readRows } from './sql.js';
+import { COMMIT, quoteName, ROLLBACK, readRow, readRows } from './sql.js';
+import { changesDatabase } from './statements.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.
-export const mysql2 = peer<typeof import('mysql2')>('mysql2', '3.25.0');
+export const mysql2 = peer<typeof import('mysql2')>('mysql2', '3.9.0');
 
-interface Command extends EventEmitter {
-  onResult?: (error: unknown) => void;
+export interface Command extends EventEmitter {
+  onResult?: ((error: unknown, ...results: unknown[]) => void) | undefined;
+  /** The step that reads the next packet. */
   next: unknown;
+  sql?: string | undefined;
   timeout?: number;
   queryTimeout?: NodeJS.Timeout | null;
 }
 
-interface Query extends Command {
-  _queryOptions: { rowsAsArray?: boolean | undefined };
-  _streamFactory: unknown;
+interface Packet {
+  offset: number;
+  isError(): boolean;
+  isEOF(): boolean;
+  eofStatusFlags(): number;
+  readInt8(): number;
+  readInt16(): number;
+  readLengthCodedNumber(bigNumberStrings: boolean): unknown;
 }
 
 interface Internals extends CallbackConnection {
   stream: Socket;
   serverStatus: number;
-  handlePacket(packet?: { isError(): boolean }): void;
+  handlePacket(packet?: Packet): void;
   _command?: Command | null;
   _commands: { length: number; shift(): Command | undefined };
   _paused: boolean;
@@ -38,15 +46,24 @@ interface Internals extends CallbackConnection {
 }
 
 // Flags that the server sends with every reply but an error.
-const IN_TRANSACTION = 1;
+export const IN_TRANSACTION = 1;
 const AUTOCOMMIT = 2;
 const NO_BACKSLASH_ESCAPES = 0x200;
 /** Only MariaDB sends it. */
 const ANSI_QUOTES = 0x8000;
 
+/** A capability that the client asks for. */
+const MULTI_STATEMENTS = 0x10000;
+
 /** The callback connection under a promise connection. */
 export function callbackConnection(connection: Connection): CallbackConnection {
   return (connection as unknown as { connection: CallbackConnection }).connection;
+}
+
+/** A promise connection over a callback connection, or over a proxy of one, whose own `promise` may be replaced. */
+export function promiseConnection(connection: CallbackConnection): Connection {
+  const { Connection: Driver } = mysql2 as unknown as { Connection: { prototype: CallbackConnection } };
+  return Driver.prototype.promise.call(connection);
 }
 
 /** What the server last said of a session. */
@@ -66,6 +83,12 @@ export function statusOf(connection: Connection): SessionStatus {
     backslashEscapes: (flags & NO_BACKSLASH_ESCAPES) === 0,
     ansiQuotes: (flags & ANSI_QUOTES) !== 0,
   };
+}
+
+/** Whether one text may hold several statements. `flags` can overrule `multipleStatements`. */
+export function takesSeveralStatements(connection: Connection): boolean {
+  const { clientFlags = 0 } = callbackConnection(connection).config as { clientFlags?: number };
+  return (clientFlags & MULTI_STATEMENTS) !== 0;
 }
 
 /** Calls `listener` when the connection's socket closes, until the function that it gives is called. */
@@ -105,45 +128,35 @@ export function companionOf(original: Connection): Companion | undefined {
   };
 }
 
-function failCommand(command: Command, error: unknown): void {
+export function failCommand(command: Command, error: unknown): void {
   if (command.onResult) command.onResult(error);
   else command.emit('error', error);
 }
 
-const isQuery = (value: unknown): value is Query => (value as Query | undefined)?._queryOptions !== undefined;
+/** The steps at which a packet that begins with 0 is an OK. At others it is a row, or a prepared statement. */
+const STEPS_THAT_TAKE_OK = [
+  'resultsetHeader',
+  'infileOk',
+  'pingResponse',
+  'resetConnectionResponse',
+  'handshakeResult',
+];
 
-/**
- * Stands for a command that was called with `args` and cannot be sent. Its error comes later, and only to a callback or
- * listener: a `rollback()` with neither, on a connection that has just died, must not end the process.
- */
-export function refusedCommand(args: unknown[], error: unknown): EventEmitter {
-  const { createQuery } = mysql2 as unknown as { createQuery(sql: string, values: [], callback: unknown): Query };
-  const callback = args.findLast((arg) => typeof arg === 'function');
-  const command = isQuery(args[0]) ? args[0] : createQuery('', [], callback);
-  process.nextTick(() => {
-    if (command.onResult || command.listenerCount('error') > 0) failCommand(command, error);
-    // mysql2's pool releases its connection on this.
-    command.emit('end');
-  });
-  return command;
-}
-
-/** Keeps a pool from writing its own defaults on the queries that it builds before it has a connection. */
-export function dropQueryDefaults(pool: Pool): void {
-  const { connectionConfig } = pool.config as { connectionConfig: object };
-  Object.assign(connectionConfig, { namedPlaceholders: undefined, rowsAsArray: undefined });
-}
-
-/** Gives a query that was built beforehand the defaults of its connection. mysql2 does so for `namedPlaceholders`. */
-export function takeQueryDefaults(query: unknown, { config }: CallbackConnection): void {
-  if (!isQuery(query)) return;
-  query._queryOptions.rowsAsArray ??= config.rowsAsArray;
-  query._streamFactory ??= config.infileStreamFactory;
-}
-
-/** Whether the statement that this `prepare` gave is in the connection's cache, and so not its caller's alone. */
-export function isCached(prepare: unknown): boolean {
-  return (prepare as { key?: string }).key !== undefined;
+/** The flags in an OK or EOF packet, for mysql2 before 3.25, which does not keep them. */
+function flagsIn(packet: Packet, command: Command): number | undefined {
+  const isAt = (step: string): boolean => command.next === Reflect.get(command, step);
+  const { offset } = packet;
+  let flags: number | undefined;
+  if (isAt('row')) {
+    if (packet.isEOF()) flags = packet.eofStatusFlags();
+  } else if (STEPS_THAT_TAKE_OK.some(isAt) && packet.readInt8() === 0) {
+    // The number of rows and the last id come first.
+    packet.readLengthCodedNumber(true);
+    packet.readLengthCodedNumber(true);
+    flags = packet.readInt16();
+  }
+  packet.offset = offset;
+  return flags;
 }
 
 export class MysqlSession implements Session<Connection> {
@@ -156,6 +169,10 @@ export class MysqlSession implements Session<Connection> {
   #thread: Thread | undefined;
   /** A statement was given up on, and may still be running on the server. */
   #interrupted = false;
+  /** Whom it is logged in as, and its database, when a holder gets it. */
+  #login: { user: string | undefined; database: string | undefined } | undefined;
+  #database: string | undefined;
+  #sawUse = false;
 
   constructor(target: string | ConnectionOptions, broken: (cause: unknown) => void) {
     this.#config = typeof target === 'string' ? { uri: target } : target;
@@ -171,6 +188,7 @@ export class MysqlSession implements Session<Connection> {
       return 'dead';
     // A command announces its end while it is still in place, with no next step.
     if (internals._command?.next || internals._commands.length > 0 || internals._paused) return 'busy';
+    if (this.#loginChanged || (this.#sawUse && this.#database)) return 'dirty';
     return (internals.serverStatus & (IN_TRANSACTION | AUTOCOMMIT)) === this.#autocommit ? 'clean' : 'dirty';
   }
 
@@ -189,19 +207,18 @@ export class MysqlSession implements Session<Connection> {
     internals.stream.prependListener('error', lost).prependListener('end', () => lost(connectionLost()));
     internals.stream.prependListener('close', () => lost(connectionLost()));
 
-    // A procedure can begin a transaction and then fail. Errors carry no flags, so assume it until the next reply.
-    const handlePacket = internals.handlePacket;
-    internals.handlePacket = (packet) => {
-      if (packet?.isError()) internals.serverStatus |= IN_TRANSACTION;
-      handlePacket.call(internals, packet);
-    };
+    this.#watchPackets();
 
     // Not every server that speaks this protocol has a process list. There, statements are not cancelled.
     this.#thread = await findThread(this.value, 'connection_id()').catch(() => undefined);
     await setUp();
+    const { user, database } = internals.config;
+    this.#login = { user, database };
+    this.#database = this.#sawUse ? await currentDatabase(this.value) : database;
+    this.#sawUse = false;
     this.#autocommit = internals.serverStatus & AUTOCOMMIT;
     // With autocommit off, a set-up that reads a table leaves a transaction open, in which XA cannot start.
-    if (!this.#autocommit && this.state === 'dirty') await this.value.query('commit and no chain no release');
+    if (!this.#autocommit && this.state === 'dirty') await this.value.query(COMMIT);
   }
 
   ping(): Promise<unknown> {
@@ -209,12 +226,17 @@ export class MysqlSession implements Session<Connection> {
   }
 
   async clean(): Promise<void> {
-    // Spelled out, because completion_type can make a plain ROLLBACK begin another transaction. The server refuses
-    // it inside an XA transaction: closing then rolls back an unprepared branch, and leaves a prepared one to recovery.
-    await this.value.query('rollback and no chain no release');
+    // Changing back would not bring back what `onOpen` had set.
+    if (this.#loginChanged)
+      throw new Error('The connection came back with another user or database, from changeUser().');
+    // The server refuses this inside an XA transaction.
+    // Closing then rolls back an unprepared branch, and leaves a prepared one to recovery.
+    await this.value.query(ROLLBACK);
     if ((this.#internals.serverStatus & AUTOCOMMIT) !== this.#autocommit) {
       await this.value.query(`set autocommit = ${this.#autocommit ? 1 : 0}`);
     }
+    if (this.#sawUse && this.#database) await this.value.query(`use ${quoteName(this.#database)}`);
+    this.#sawUse = false;
   }
 
   async close(deadline: AbortSignal): Promise<void> {
@@ -239,7 +261,38 @@ export class MysqlSession implements Session<Connection> {
 
   /** mysql2 writes into the options that it is given, so it gets a copy. */
   #createConnection(): Internals {
-    return mysql2.createConnection({ ...this.#config }) as Internals;
+    const connection = mysql2.createConnection({ ...this.#config }) as Internals;
+    // The server would run and commit statements that were sent ahead, even after their connection is taken away.
+    // It is turned off only now, because a URL's parameter overrules a `false` in the options.
+    if (Reflect.get(connection.config, 'pipelining')) Reflect.set(connection.config, 'pipelining', 0);
+    return connection;
+  }
+
+  get #loginChanged(): boolean {
+    const { user, database } = this.#internals.config;
+    return this.#login !== undefined && (user !== this.#login.user || database !== this.#login.database);
+  }
+
+  #watchPackets(): void {
+    const internals = this.#internals;
+    const { handlePacket } = internals;
+    const keepsFlags = internals.serverStatus !== undefined;
+    internals.serverStatus ??= AUTOCOMMIT;
+    let seen: Command | undefined;
+    internals.handlePacket = (packet) => {
+      const command = internals._command;
+      // A paused connection sets the packet aside, and comes here again with it.
+      if (packet && command && !internals._paused) {
+        if (command !== seen) this.#sawUse ||= changesDatabase(String(command.sql), () => statusOf(this.value));
+        seen = command;
+        // A procedure can begin a transaction and then fail. Errors carry no flags, so assume it until the next reply.
+        if (packet.isError()) internals.serverStatus |= IN_TRANSACTION;
+        else if (!keepsFlags) internals.serverStatus = flagsIn(packet, command) ?? internals.serverStatus;
+      }
+      handlePacket.call(internals, packet);
+      // It holds its rows.
+      if (internals._command !== seen) seen = undefined;
+    };
   }
 
   /** Fails the running command and those queued behind it, and refuses any more. */
@@ -280,6 +333,11 @@ export class MysqlSession implements Session<Connection> {
 interface Thread {
   id: bigint;
   host: string;
+}
+
+async function currentDatabase(connection: Connection): Promise<string | undefined> {
+  const [name] = await readRow(connection, 'hex(database())');
+  return name ? Buffer.from(name, 'hex').toString() : undefined;
 }
 
 async function findThread(connection: Connection, id: string): Promise<Thread | undefined> {

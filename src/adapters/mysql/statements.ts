@@ -1,15 +1,6 @@
-// Splits text into statements as the server's lexer does, in one pass, and tells what they can do to an XA branch.
-
-/** The rules by which a connection reads text. */
-export interface Dialect {
-  readonly mariadb: boolean;
-  /** As in a versioned comment: 50729 for 5.7.29. */
-  readonly version: number;
-  /** Whether a backslash escapes the next character between single quotes. */
-  readonly backslashEscapes: boolean;
-  /** Whether double quotes enclose a name, in which a backslash is an ordinary character. */
-  readonly ansiQuotes: boolean;
-}
+// Tells what the statements in a text can do to a transaction.
+import { ISOLATION_LEVELS, type Isolation } from '../../lifecycle/coordinator/participant.js';
+import { type Dialect, heads } from './lexer.js';
 
 /**
  * From harmless to forbidden. `diagnostic` changes nothing. `plain` is one statement that cannot run others.
@@ -18,104 +9,111 @@ export interface Dialect {
  */
 export type Effect = 'diagnostic' | 'plain' | 'indirect' | 'ends';
 
-const DIAGNOSTIC = new Set(['show', 'get']);
-const PLAIN = new Set('( select insert update delete replace with values do set savepoint release rollback'.split(' '));
+/** What a text would do to a branch. */
+export interface Analysis {
+  /** The most that any of its statements can do. */
+  effect: Effect;
+  /** One of them is not a read. Even a read can write, by calling a function. */
+  writes: boolean;
+  /** One of them commits an ordinary transaction before it runs. Within XA the server refuses it. */
+  commitsImplicitly: boolean;
+  setsSavepoint: boolean;
+}
+
+/** A statement with which an ORM runs a transaction of its own. `characteristics` is SET TRANSACTION. */
+export type Control =
+  { kind: 'begin' | 'commit' | 'rollback' } | { kind: 'characteristics'; isolation: Isolation | undefined };
+
+const words = (list: string): ReadonlySet<string | undefined> => new Set(list.split(' '));
+
+const DIAGNOSTIC = words('show get');
+const PLAIN = words('( select insert update delete replace with values do set savepoint release rollback');
+const READS = words('show get ( select with values table do set savepoint release rollback explain describe desc');
 /** These open a MariaDB block. A COMMIT in one may never be reached, and the server refuses it if it is. */
-const BLOCKS = new Set('begin declare if case loop while repeat for'.split(' '));
+const BLOCKS = words('begin declare if case loop while repeat for');
+const COMMITTING = words(
+  'alter rename truncate grant revoke lock start stop change reset flush check optimize repair cache install uninstall import backup',
+);
+const TABLES = words('table tables local no_write_to_binlog');
+const OFF = words('0 off false');
 
-/** No decision needs more of a statement than ROLLBACK WORK TO. */
-const HEAD_LENGTH = 3;
-const LONGEST_KEYWORD = 16;
+const isBegin = ([first, second]: string[]): boolean =>
+  first === 'begin' ? second === undefined || second === 'work' : first === 'start' && second === 'transaction';
 
-const isWordCharacter = (code: number): boolean =>
-  code >= 0x80 || code === 0x24 || code === 0x5f || (code >= 0x30 && code <= 0x39) || isLetter(code);
-const isLetter = (code: number): boolean => (code | 0x20) >= 0x61 && (code | 0x20) <= 0x7a;
-/** White space or a control character, or NaN at the end of the text. */
-const isBlank = (code: number): boolean => !(code > 0x20) || code === 0x7f;
+const isTemporary = ([first, ...rest]: string[]): boolean =>
+  (first === 'create' || first === 'drop') && rest[rest[0] === 'or' ? 2 : 0] === 'temporary';
 
-function after(sql: string, end: string, from: number): number {
-  const at = sql.indexOf(end, from);
-  return at < 0 ? sql.length : at + end.length;
+function turnsAutocommitOn(head: string[]): boolean {
+  return head.some((word, at) => {
+    if (word !== 'autocommit' || (head[at - 1] === '@' && head[at - 2] !== '@')) return false;
+    const equals = head[at + 1] === ':' ? at + 2 : at + 1;
+    return head[equals] === '=' && !OFF.has(head[equals + 1]);
+  });
 }
 
-/** A doubled quote needs no case of its own: it reads as two strings in a row. */
-function afterQuoted(sql: string, start: number, escapes: boolean): number {
-  const quote = sql.charAt(start);
-  if (!escapes) return after(sql, quote, start + 1);
-  for (let at = start + 1; at < sql.length; at++) {
-    if (sql[at] === quote) return at + 1;
-    if (sql[at] === '\\') at++;
-  }
-  return sql.length;
+function commitsImplicitly(head: string[]): boolean {
+  const [first, second] = head;
+  if (first === 'create' || first === 'drop') return !isTemporary(head) && second !== 'prepare';
+  if (first === 'analyze') return TABLES.has(second);
+  if (first === 'load') return second === 'index';
+  if (first !== 'set') return COMMITTING.has(first) || isBegin(head);
+  if (second === 'statement') return commitsImplicitly(head.slice(head.indexOf('for') + 1 || head.length));
+  return second === 'password' || second === 'default' || turnsAutocommitOn(head);
 }
 
-/** A versioned comment that the server skips may hold one level of comments. */
-function afterSkippedCode(sql: string, from: number): number {
-  for (let at = from; at < sql.length; ) {
-    if (sql.startsWith('*/', at)) return at + 2;
-    at = sql.startsWith('/*', at) ? after(sql, '*/', at + 2) : at + 1;
-  }
-  return sql.length;
-}
-
-/** Where reading goes on after the `/*` at `start`, and whether that is inside a comment that the server runs. */
-function openComment(sql: string, start: number, { mariadb, version }: Dialect): [next: number, runs: boolean] {
-  const opening = (mariadb ? /^(M?)!(\d{5,6})?/ : /^()!(\d{5})?/).exec(sql.slice(start + 2, start + 10));
-  if (opening === null) return [after(sql, '*/', start + 2), false];
-  const next = start + 2 + opening[0].length;
-  const needs = Number(opening[2] ?? 0);
-  // MariaDB skips what is meant for MySQL 5.7 and later.
-  const mysqlOnly = mariadb && opening[1] === '' && needs >= 50_700 && needs <= 99_999;
-  return needs <= version && !mysqlOnly ? [next, true] : [afterSkippedCode(sql, next), false];
-}
-
-/** The first tokens of each statement, in lower case. A quoted token appears as its opening quote. */
-function* heads(sql: string, dialect: Dialect): Generator<string[]> {
-  let head: string[] = [];
-  let inCodeComment = false;
-  for (let at = 0; at < sql.length; ) {
-    const start = at++;
-    const character = sql.charAt(start);
-    if (isBlank(sql.charCodeAt(start))) continue;
-    if (character === '#' || (character === '-' && sql[at] === '-' && isBlank(sql.charCodeAt(at + 1)))) {
-      at = after(sql, '\n', at);
-    } else if (character === '/' && sql[at] === '*') {
-      const [next, runs] = openComment(sql, start, dialect);
-      at = next;
-      inCodeComment ||= runs;
-    } else if (inCodeComment && character === '*' && sql[at] === '/') {
-      at++;
-      inCodeComment = false;
-    } else if (character === ';') {
-      if (head.length > 0) yield head;
-      head = [];
-    } else if (isWordCharacter(sql.charCodeAt(start))) {
-      while (isWordCharacter(sql.charCodeAt(at))) at++;
-      if (head.length < HEAD_LENGTH) head.push(sql.slice(start, Math.min(at, start + LONGEST_KEYWORD)).toLowerCase());
-    } else {
-      if (character === "'" || character === '"' || character === '`') {
-        const isName = character === '`' || (character === '"' && dialect.ansiQuotes);
-        at = afterQuoted(sql, start, dialect.backslashEscapes && !isName);
-      }
-      if (head.length < HEAD_LENGTH) head.push(character);
+export function analyse(sql: string, dialect: Dialect): Analysis {
+  const found: Analysis = { effect: 'diagnostic', writes: false, commitsImplicitly: false, setsSavepoint: false };
+  let count = 0;
+  let inBlock = false;
+  for (const head of heads(sql, dialect)) {
+    const [first, second, third] = head;
+    const toSavepoint = second === 'to' || (second === 'work' && third === 'to');
+    // The server refuses COMMIT and ROLLBACK within XA by itself, but work that meant to roll back must not commit.
+    if (first === 'xa' || (!inBlock && (first === 'commit' || (first === 'rollback' && !toSavepoint)))) {
+      return { ...found, effect: 'ends' };
     }
+    inBlock ||= dialect.mariadb && BLOCKS.has(first) && !isBegin(head);
+    // MariaDB's SET STATEMENT … FOR runs any other statement.
+    const runsAnother = first === 'set' && second === 'statement';
+    found.writes ||= runsAnother || !READS.has(first);
+    found.commitsImplicitly ||= !inBlock && commitsImplicitly(head);
+    found.setsSavepoint ||= first === 'savepoint';
+    if (count++ > 0 || runsAnother) found.effect = 'indirect';
+    else if (!DIAGNOSTIC.has(first)) found.effect = PLAIN.has(first) || isTemporary(head) ? 'plain' : 'indirect';
   }
-  if (head.length > 0) yield head;
+  return found;
 }
 
 /** The most that any statement in `sql` can do. */
-export function effectOf(sql: string, dialect: Dialect): Effect {
-  let effect: Effect | undefined;
-  let inBlock = false;
-  for (const [first = '', second, third] of heads(sql, dialect)) {
-    const toSavepoint = second === 'to' || (second === 'work' && third === 'to');
-    // The server refuses COMMIT and ROLLBACK within XA by itself, but work that meant to roll back must not commit.
-    if (first === 'xa' || (!inBlock && (first === 'commit' || (first === 'rollback' && !toSavepoint)))) return 'ends';
-    const beginsTransaction = first === 'begin' && (second === undefined || second === 'work');
-    inBlock ||= dialect.mariadb && BLOCKS.has(first) && !beginsTransaction;
-    // MariaDB's SET STATEMENT … FOR runs any other statement.
-    if (effect !== undefined || (first === 'set' && second === 'statement')) effect = 'indirect';
-    else effect = DIAGNOSTIC.has(first) ? 'diagnostic' : PLAIN.has(first) ? 'plain' : 'indirect';
+export const effectOf = (sql: string, dialect: Dialect): Effect => analyse(sql, dialect).effect;
+
+function controlIn(head: string[]): Control | undefined {
+  const [kind, second] = head;
+  if (isBegin(head)) return { kind: 'begin' };
+  if (kind === 'commit' || kind === 'rollback') {
+    // One that chains or disconnects has no counterpart among savepoints, and is left for the guard to refuse.
+    return /^\w+( work)?( and no chain)?( no release)?$/.test(head.join(' ')) ? { kind } : undefined;
   }
-  return effect ?? 'diagnostic';
+  if (kind !== 'set' || second !== 'transaction') return undefined;
+  const text = head.join(' ');
+  return { kind: 'characteristics', isolation: ISOLATION_LEVELS.find((level) => text.includes(level)) };
+}
+
+/** What `sql` asks for, if it controls a transaction. `mixed`: it does so among other statements. */
+export function controlOf(sql: string, dialect: Dialect): Control | 'mixed' | undefined {
+  let control: Control | undefined;
+  let count = 0;
+  for (const head of heads(sql, dialect)) {
+    control ??= controlIn(head);
+    if (count++ > 0 && control) return 'mixed';
+    if (!control && dialect.mariadb && BLOCKS.has(head[0])) return undefined;
+  }
+  return control;
+}
+
+/** Whether `sql` may have a USE, on any version of either server. Most text is spared the lexer. */
+export function changesDatabase(sql: string, modes: () => Pick<Dialect, 'ansiQuotes' | 'backslashEscapes'>): boolean {
+  if (!/use\b/i.test(sql)) return false;
+  for (const [first] of heads(sql, { ...modes(), mariadb: false, version: Infinity })) if (first === 'use') return true;
+  return false;
 }

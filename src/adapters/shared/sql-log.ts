@@ -38,6 +38,8 @@ export interface LogTable<Client> {
   /** Quoted and qualified. */
   readonly name: string;
   readonly home: Home;
+  /** The server on which it was last reached, where `home` has no `cluster`. */
+  readonly server?: string | undefined;
   /** Why the server's settings put it at risk, if they do. */
   readonly warning: string | undefined;
   /** Whether it is known that this process may only read it. */
@@ -200,7 +202,7 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
       const { table, ours } = opened;
       const values = { id: text(id), deadline: `${BigInt(deadline)}`, decision: text(decision), detail: text(detail) };
       const sql = table.insertDecision(values, `${ours} and deadline < ${values.deadline}`);
-      return { dialect: dialect.dialect, sql, cluster: table.home.cluster };
+      return { dialect: dialect.dialect, sql, cluster: table.home.cluster ?? table.server };
     },
 
     read: (ids, call) => connections.use(call, async (client) => (await lookUp(client, ids, 'read')).answers),

@@ -8,6 +8,7 @@ import { startProxy } from '../../support/proxy.js';
 import { describeMariadb, describeMysql } from '../../support/suites.js';
 import { onMysql } from './commit-cases.js';
 import { BOTH, put, putBoth, useServer } from './commit-support.js';
+import { joiningCases, slowJoiningCases } from './joining-cases.js';
 
 const settled = (tm) => expect.poll(async () => (await tm.recover()).unfinished, { timeout: 60_000 }).toEqual([]);
 
@@ -45,7 +46,10 @@ for (const [name, describeServer, startServer] of [
 ] as const) {
   for (const binlog of [true, false]) {
     describeServer(`on ${name} ${binlog ? 'with' : 'without'} a binary log`, () => {
-      const db = useServer(() => startServer({ binlog, settings: { innodb_flush_log_at_trx_commit: 1 } }));
+      const settings = { innodb_flush_log_at_trx_commit: 1, innodb_rollback_on_timeout: 1 };
+      const db = useServer(() => startServer({ binlog, settings }));
+      joiningCases(db, { binlog });
+      slowJoiningCases(db, () => startServer({ binlog }));
 
       test('a run on one participant has its row after each of 5 crashes, before any recovery', async () => {
         for (let n = 1; n <= 5; n++) {

@@ -8,10 +8,12 @@ import { startProxy } from '../../support/proxy.js';
 import { describeMariadb, describeMysql } from '../../support/suites.js';
 import { onAnyServer, onMysql, xidOfA } from './commit-cases.js';
 import { BOTH, put, putBoth, useServer } from './commit-support.js';
+import { joiningCases } from './joining-cases.js';
 
 describeMariadb('on MariaDB', () => {
   const db = useServer(() => startMariadb({ binlog: true }));
   onAnyServer(db, 'MariaDB');
+  joiningCases(db, { binlog: true });
 
   test('a commit through EXECUTE IMMEDIATE is reported', async () => {
     const run = db.start().run(BOTH, async (clients, { id }) => {

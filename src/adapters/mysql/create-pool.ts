@@ -1,0 +1,153 @@
+import type { PoolOptions as MysqlPoolOptions, PoolConnection } from 'mysql2';
+import type { Connection } from 'mysql2/promise';
+import { LeaseholdError } from '../../core/errors.js';
+import { ignore } from '../../core/support/async.js';
+import { systemClock } from '../../core/time/clock.js';
+import { type PoolOptions, poolRules } from '../../lifecycle/pool/options.js';
+import { pool } from '../../lifecycle/pool/pool.js';
+import type { Pool } from '../../lifecycle/pool/types.js';
+import type { ConnectionOptions } from '../shared/recipe.js';
+import { mysql } from './mysql.js';
+import { buildFacade, type MysqlPool } from './mysql-pool.js';
+import { mysql2 } from './session.js';
+
+/** Options of `createPool`: those of mysql2's, of `pool` and of the `mysql` recipe. Where two say the same, `pool`'s wins. */
+export type CreatePoolOptions = MysqlPoolOptions & PoolOptions<Connection> & ConnectionOptions<Connection>;
+
+type Callback = (error: Error | null, connection?: PoolConnection) => void;
+
+interface Limits {
+  maxIdle: number;
+  idleTimeout: number;
+  queueLimit: number;
+  waitForConnections: boolean;
+  resetOnRelease: boolean;
+}
+
+/** How often mysql2 closes the idle connections above `maxIdle`. */
+const TRIM_MS = 1000;
+
+const driverError = (message: string, fields?: object): Error => Object.assign(new Error(message), fields);
+const poolClosed = (): Error => driverError('Pool is closed.');
+
+/** The error that mysql2's pool would have given. */
+function asDriverError(error: unknown): unknown {
+  if (!(error instanceof LeaseholdError)) return error;
+  if (error.code === 'OPEN_FAILED') return error.cause ?? error;
+  if (error.code === 'CLOSED') return poolClosed();
+  if (error.code !== 'BROKEN') return error;
+  return driverError("Can't add new command when connection is in closed state", { fatal: true, cause: error });
+}
+
+/** One object, with the parts of the URL where the options do not have them. */
+function flatten(given: string | CreatePoolOptions): CreatePoolOptions {
+  const entries = Object.entries(typeof given === 'string' ? { uri: given } : given);
+  const { uri, ...options } = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+  // The recipe says what is wrong with it, without quoting it.
+  if (uri && !URL.canParse(uri)) return { ...options, uri };
+  const { ConnectionConfig } = mysql2 as unknown as { ConnectionConfig: { parseUrl(url: string): object } };
+  for (const [key, value] of Object.entries(uri ? ConnectionConfig.parseUrl(uri) : {})) options[key] ||= value;
+  return options;
+}
+
+/** mysql2 takes strings, as from the environment, and ignores what is no number. */
+const numberOr = (value: unknown, fallback: number): number => (Number.isNaN(Number(value)) ? fallback : Number(value));
+
+/** Closes the idle connections above `maxIdle`, a while after they came back. */
+function trimIdle(connections: Pool<Connection>, maxIdle: number, clock = systemClock): void {
+  let due = false;
+  const trim = (): void => {
+    const { idle, min } = connections.stats();
+    for (let surplus = idle - Math.max(maxIdle, min); surplus > 0; surplus--) {
+      connections.acquire().then((handle) => handle.discard(), ignore);
+    }
+    due = false;
+  };
+  connections.on('released', () => {
+    if (!due) clock.setTimer(trim, TRIM_MS);
+    due = true;
+  });
+}
+
+/**
+ * mysql2's `createPool`, with its options, defaults and errors, over `mysqlPool(pool(mysql(…)))`. It takes callbacks;
+ * `.promise()` gives the pool of `mysql2/promise`.
+ *
+ * @example const db = createPool({ uri, connectionLimit: 20, leakAfterMs: 60_000 }).promise()
+ */
+export function createPool(config: string | CreatePoolOptions): MysqlPool {
+  const { connectionLimit, maxIdle, idleTimeout, queueLimit, waitForConnections, resetOnRelease, ...others } =
+    flatten(config);
+  const { onOpen, check, reset, ...rest } = others;
+  const part = (ours: boolean) =>
+    Object.fromEntries(Object.entries(rest).filter(([name]) => Object.hasOwn(poolRules, name) === ours));
+  const options: PoolOptions<Connection> = part(true);
+  const max = options.max ?? (numberOr(connectionLimit, 10) || Infinity);
+  const limits: Limits = {
+    maxIdle: numberOr(maxIdle, max),
+    idleTimeout: numberOr(idleTimeout, 60_000),
+    queueLimit: numberOr(queueLimit, 0),
+    waitForConnections: waitForConnections === undefined || Boolean(waitForConnections),
+    resetOnRelease: Boolean(resetOnRelease),
+  };
+  // mysql2 heeds `idleTimeout` only then.
+  const trims = limits.maxIdle < max;
+  async function resetSession(connection: Connection): Promise<void> {
+    // Versions of mysql2 that lack the method ignore the option.
+    await connection.reset?.();
+    await onOpen?.(connection);
+    await reset?.(connection);
+  }
+  const connections = pool(mysql(part(false), { onOpen, check, reset: resetOnRelease ? resetSession : reset }), {
+    max,
+    idleTimeoutMs: trims ? limits.idleTimeout : Infinity,
+    acquireTimeoutMs: Infinity,
+    openTimeoutMs: Infinity,
+    maxLifetimeMs: Infinity,
+    retryOpen: false,
+    ...options,
+  });
+  if (trims) trimIdle(connections, limits.maxIdle, options.clock);
+
+  return driverFacade(connections, limits);
+}
+
+/** The facade, which refuses callers and ends as mysql2's pool does. */
+function driverFacade(connections: Pool<Connection>, limits: Limits): MysqlPool {
+  const held = new Set<PoolConnection>();
+  const facade = buildFacade(connections, { stableIdentity: true }, { held, translate: asDriverError });
+  const { getConnection, end } = facade;
+  let ended = false;
+
+  function refusal(): Error | undefined {
+    if (ended) return poolClosed();
+    const { held, waiting, max } = connections.stats();
+    const queued = held + waiting - max;
+    if (queued < 0) return undefined;
+    if (!limits.waitForConnections) return driverError('No connections available.', { code: 'POOL_CONNLIMIT' });
+    if (limits.queueLimit === 0 || queued < limits.queueLimit) return undefined;
+    return driverError('Queue limit reached.', { code: 'POOL_ENQUEUELIMIT' });
+  }
+
+  Object.assign(facade.config, limits);
+  return Object.assign(facade, {
+    getConnection(callback: Callback): void {
+      const refused = refusal();
+      if (refused) {
+        process.nextTick(callback, refused);
+        return;
+      }
+      getConnection((error, connection) => {
+        if (error || !ended) return callback(error, connection);
+        connection.release();
+        callback(poolClosed());
+      });
+    },
+    end(callback?: (error?: Error) => void): void {
+      ended = true;
+      // It waits for the commands that holders have sent, which a ping queues behind, but not for their release.
+      for (const connection of held) connection.ping(() => connection.release());
+      end(callback);
+    },
+  });
+}
