@@ -1,10 +1,10 @@
-// Eight tenants on a throwaway PostgreSQL, with pools for three at a time:  node --import tsx examples/tenants/main.ts
+// Eight tenants on a throwaway PostgreSQL, with six connections between them:  node --import tsx examples/tenants/main.ts
 import { startPostgres } from '../support/postgres-server.js';
 import { asTenant, tenantPools } from './tenants.js';
 
 const names = ['acme', 'bolt', 'cask', 'dune', 'echo', 'fern', 'glen', 'husk'];
 const server = await startPostgres({ databases: names });
-const tenants = tenantPools({ urlOf: server.urlOf, maxTenants: 3, connectionsPerTenant: 2 });
+const tenants = tenantPools({ urlOf: server.urlOf, maxTenants: 100, connectionsPerTenant: 3, maxConnections: 6 });
 
 let mostConnections = 0;
 async function request(tenant: string): Promise<void> {
@@ -20,10 +20,10 @@ try {
     const visitors = [0, 1].map((offset) => names[1 + ((2 * round + offset) % 7)] as string);
     await Promise.all(['acme', 'acme', 'acme', ...visitors].map(request));
   }
-  const { totals, removedBy } = tenants.stats();
+  const { totals } = tenants.stats();
   console.log(`${totals.hits + totals.misses} requests for ${names.length} tenants.`);
-  console.log(`${totals.opened} pools were opened, and ${removedBy.evicted} were closed to make room.`);
-  console.log(`The server saw at most ${mostConnections} connections at once; the bound is 6.`);
+  console.log(`${totals.opened} pools were opened, each of up to 3 connections.`);
+  console.log(`The server saw at most ${mostConnections} connections at once; the budget is 6.`);
 } finally {
   await tenants.close();
   await server.stop();

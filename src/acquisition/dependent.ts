@@ -1,10 +1,13 @@
 import type { Context } from '../core/context.js';
 import type { BaseHandle, HookResult } from '../core/handles/base-handle.js';
 import type { Lock } from '../core/handles/late-work.js';
+import type { Permit } from '../core/handles/permit.js';
+import { SharedHandle } from '../core/strategies/shared-handle.js';
 import type { InnerResource } from '../core/strategies/strategy.js';
-import { type ForwardedAcquire, Wrapper, WrapperHandle } from '../core/strategies/wrapper.js';
+import { ForwardedAcquire, Wrapper, WrapperHandle } from '../core/strategies/wrapper.js';
 import { DONE } from '../core/support/async.js';
 import type { AcquireOptions } from '../core/types.js';
+import { AcquireContext } from '../core/waiting/acquire-context.js';
 
 /** A value that was acquired while its base was held, and how the two are tied. */
 export interface DependentValue<T> {
@@ -20,6 +23,18 @@ export interface DependentValue<T> {
 }
 
 type AcquireValue<T, Base> = (base: BaseHandle<Base>, request: ForwardedAcquire) => Promise<DependentValue<T>>;
+
+/** Whether others may hold the same value, which then outlives this handle. */
+export function isShared(handle: BaseHandle<unknown> | undefined): boolean {
+  return handle !== undefined && (handle instanceof SharedHandle || isShared(handle.inner));
+}
+
+/** Marks a request, and those that it was forwarded from. */
+function markAtGate(request: AcquireContext, atGate: boolean): void {
+  request.atGate = atGate;
+  const from = request instanceof ForwardedAcquire ? request.cancellation : undefined;
+  if (from instanceof AcquireContext) markAtGate(from, atGate);
+}
 
 /** Holds a value and its base. It is revoked when either is. */
 class DependentHandle<T> extends WrapperHandle<T> {
@@ -59,6 +74,13 @@ class DependentHandle<T> extends WrapperHandle<T> {
 
   override locks(): Lock[] {
     return [...this.#base.locks(), ...super.locks()];
+  }
+
+  override permits(): Permit[] | undefined {
+    const [ofBase, ofValue] = [this.#base.permits(), super.permits()];
+    // Another process could take a lease that was given up, and keep it.
+    const endsLease = ofBase?.length === 0 && !isShared(this.#base) && this.#base.locks().length > 0;
+    return ofBase === undefined || ofValue === undefined || endsLease ? undefined : [...ofBase, ...ofValue];
   }
 
   override keepAlive(until: Promise<void>): void {
@@ -126,7 +148,9 @@ export class DependentResource<T, Base> extends Wrapper<T> {
     let base: BaseHandle<Base> | undefined;
     let handle: DependentHandle<T> | undefined;
     try {
+      markAtGate(request, true);
       base = await this.#base.acquire(request);
+      markAtGate(request, false);
       base.listener = { usesValue: true, revoke: (reason) => request.abort(reason), retire: () => {} };
       if (base.revokedBy !== undefined) throw base.revokedBy;
       // A background request's timeout is `openTimeoutMs`. The open gets all of it, or a healthy one could

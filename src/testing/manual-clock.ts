@@ -14,6 +14,7 @@ const finite: Rule = { allowed: 'a finite number, 0 or more', test: (v) => Numbe
 /** A clock that moves only when a test moves it. Pass it as a strategy's `clock`. */
 export class ManualClock implements Clock {
   #now = 0;
+  #frozenMs = 0;
   readonly #pending = new Set<PendingTimer>();
 
   /** How many timers are set. */
@@ -28,6 +29,10 @@ export class ManualClock implements Clock {
 
   now(): number {
     return this.#now;
+  }
+
+  wallNow(): number {
+    return this.#now + this.#frozenMs;
   }
 
   setTimer(callback: () => void, delayMs: number): Timer {
@@ -59,6 +64,12 @@ export class ManualClock implements Clock {
   block(ms: number): void {
     checkArgument('ManualClock.block', 'ms', ms, finite);
     this.#now += ms;
+  }
+
+  /** Moves only the wall clock on, as a host does that freezes the process. */
+  freeze(ms: number): void {
+    checkArgument('ManualClock.freeze', 'ms', ms, finite);
+    this.#frozenMs += ms;
   }
 
   #next(end: number): PendingTimer | undefined {

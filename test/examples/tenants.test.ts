@@ -56,6 +56,29 @@ test('an unknown tenant fails at once, and does not keep the room', async () => 
   expect(await asTenant(tenants, 'a', whoAmI)).toBe('a');
 });
 
+test('200 tenants are all served under a budget of 20, which the server enforces too', async () => {
+  await server.query('create role tenant login connection limit 20');
+  // One round of hashing: hundreds of logins at the usual cost would take many seconds.
+  await server.query(`set scram_iterations = 1; alter role tenant password 'secret'`);
+  const urlOf = (tenant) => {
+    const url = Object.assign(new URL(server.urlOf('a')), { username: 'tenant', password: 'secret' });
+    url.searchParams.set('application_name', tenant);
+    return url.href;
+  };
+  const logger = recordingLogger();
+  const tenants = tenantPools({ urlOf, maxTenants: 200, connectionsPerTenant: 2, maxConnections: 20, logger });
+  onTestFinished(() => tenants.close());
+  const sql = `select current_setting('application_name') as name, count(*)::int as open
+    from pg_stat_activity where usename = 'tenant'`;
+  const asked = Array.from({ length: 400 }, (_, i) => `tenant-${i % 200}`);
+
+  const results = await Promise.all(asked.map((tenant) => asTenant(tenants, tenant, (client) => client.query(sql))));
+  expect(results.map(({ rows }) => rows[0].name)).toEqual(asked);
+  expect(Math.max(...results.map(({ rows }) => rows[0].open))).toBeLessThanOrEqual(20);
+  expect(tenants.stats().size).toBe(200);
+  expect(logger.warnings.filter((line) => /too many connections/.test(line.msg))).toEqual([]);
+});
+
 test('the program runs to its end', async () => {
   const cwd = fileURLToPath(new URL('../..', import.meta.url));
   const run = promisify(execFile)(process.execPath, ['--import', 'tsx', 'examples/tenants/main.ts'], { cwd });

@@ -2,9 +2,8 @@ import { type CommonOptions, Context } from '../../core/context.js';
 import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import { Unowned } from '../../core/recipes/unowned.js';
-import { SharedHandle } from '../../core/strategies/shared-handle.js';
 import type { AcquireOptions, Resource, Source } from '../../core/types.js';
-import { DependentResource } from '../dependent.js';
+import { DependentResource, isShared } from '../dependent.js';
 
 /** A resource whose values each hold a handle on a gate. */
 export interface Gated<T> extends Resource<T> {
@@ -17,14 +16,12 @@ export interface Gated<T> extends Resource<T> {
  * Discarding a shared gate would not keep its other holders out, so that is only released.
  */
 function hasLateWork(gate: BaseHandle<unknown>): boolean {
-  for (let layer: BaseHandle<unknown> | undefined = gate; layer !== undefined; layer = layer.inner) {
-    if (layer instanceof SharedHandle) return false;
-  }
-  return gate.locks().some((lock) => lock.hasLateWork);
+  return !isShared(gate) && gate.locks().some((lock) => lock.hasLateWork);
 }
 
 /**
  * Holds a handle on `gate` for as long as each value lives; losing the gate takes the value away.
+ * If the gate is a pool, then while callers wait for it, pools above close idle values beyond their `min`.
  * The gate is only borrowed, so that several strategies can share one: close it yourself, after them.
  */
 export function gated<T>(source: Source<T>, gate: Source<unknown>, options?: CommonOptions): Gated<T> {

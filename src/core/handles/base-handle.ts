@@ -1,9 +1,11 @@
 import type { Failure } from '../context.js';
 import { LeaseholdError } from '../errors.js';
 import { DONE } from '../support/async.js';
+import { INSPECT, type InspectArguments, summary } from '../support/inspect.js';
 import type { Handle } from '../types.js';
 import { LazyAbortController } from '../waiting/abort.js';
 import { causedLateWork, type Lock } from './late-work.js';
+import type { Permit } from './permit.js';
 
 /** Whoever holds a handle inside the library. It is told without the cost of a signal. Neither method may throw. */
 export interface RevocationListener {
@@ -72,6 +74,18 @@ export abstract class BaseHandle<T> implements Handle<T>, RevocationListener {
       for (const lock of locks) lock.lateWorkEnded();
     }
     return this.release();
+  }
+
+  /** The value is left out: a connection would show its internals, and its password. */
+  [INSPECT](...args: InspectArguments): string {
+    const state = this.revokedBy ? 'revoked' : this.ended ? 'ended' : this.retired ? 'retired' : 'held';
+    const reason = this.revokedBy && { reason: this.revokedBy.code };
+    return summary('handle', { state, ...reason, ...(this.lender && { of: this.lender }) }, args);
+  }
+
+  /** What `console.log` shows as the origin of this handle: its strategy, or that strategy's label. */
+  protected get lender(): object | string | undefined {
+    return this.inner?.lender;
   }
 
   /** Why its lease is over, if it is. */
@@ -153,6 +167,11 @@ export abstract class BaseHandle<T> implements Handle<T>, RevocationListener {
   /** The locks that this handle holds, through any nesting. */
   locks(): Lock[] {
     return this.inner?.locks() ?? [];
+  }
+
+  /** The loans of pools that ending this handle would return. `undefined` if it must not be ended for their sake. */
+  permits(): Permit[] | undefined {
+    return this.inner === undefined ? [] : this.inner.permits();
   }
 
   /** Keeps the process alive until then, on the clock that times the recipe's hooks. */

@@ -1,8 +1,10 @@
 import { BaseHandle, type HookResult } from '../handles/base-handle.js';
+import type { Permit } from '../handles/permit.js';
 import { Link } from '../support/list.js';
 
 /** What a handle asks of the `SharedValue` that it holds. */
 export interface SharedOwner<T> {
+  readonly settings: { readonly context: { readonly label: string } };
   readonly passive: boolean;
   readonly value: T | undefined;
   checkExpiry(): void;
@@ -40,10 +42,19 @@ export class SharedHandle<T> extends BaseHandle<T> {
     this.shared.checkExpiry();
   }
 
+  /** The value stays open when one holder leaves. */
+  override permits(): Permit[] {
+    return [];
+  }
+
   override setRef(on: boolean): void {
     if (on === this.hasRef || this.ended) return;
     this.hasRef = on;
     this.shared.updateRef();
+  }
+
+  protected override get lender(): string {
+    return this.shared.settings.context.label;
   }
 
   protected override read(): T {

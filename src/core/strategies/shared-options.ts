@@ -1,5 +1,6 @@
 import { type CommonOptions, type Context, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../context.js';
 import { is, type Rules } from '../support/options.js';
+import { FreezeMeter } from '../time/freeze-meter.js';
 
 /** Options of the strategies whose holders share a value. */
 export interface SharedOptions extends CommonOptions {
@@ -24,11 +25,19 @@ export class SharedSettings {
   readonly acquireTimeoutMs: number;
   readonly openTimeoutMs: number;
   readonly checkAfterIdleMs: number;
+  readonly #freezes: FreezeMeter;
 
   constructor(context: Context, options: SharedOptions) {
     this.context = context;
     this.acquireTimeoutMs = options.acquireTimeoutMs ?? DEFAULT_ACQUIRE_TIMEOUT_MS;
     this.openTimeoutMs = options.openTimeoutMs ?? DEFAULT_ACQUIRE_TIMEOUT_MS;
     this.checkAfterIdleMs = options.checkAfterIdleMs ?? 1000;
+    this.#freezes = new FreezeMeter(context.clock);
+  }
+
+  /** The time by which a value falls due for a check. It goes on while the process is frozen. */
+  idleClock(): number {
+    const now = this.context.clock.now();
+    return now + this.#freezes.measure(now);
   }
 }

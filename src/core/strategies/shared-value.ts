@@ -87,8 +87,8 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
   tryLend(): SharedHandle<T> | undefined {
     if (this.state !== 'open') return undefined;
     if (this.verifiedAt === undefined || this.handles !== undefined) return this.lend();
-    const { context, checkAfterIdleMs } = this.settings;
-    return context.clock.now() - this.verifiedAt < checkAfterIdleMs ? this.lend() : undefined;
+    const { settings } = this;
+    return settings.idleClock() - this.verifiedAt < settings.checkAfterIdleMs ? this.lend() : undefined;
   }
 
   /** Whether `pin` will do in place of `tryLend`: there is no hook to run, and no lease to renew. */
@@ -187,7 +187,7 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
       return DONE;
     }
     if (!reusable || !this.passive || this.retiredFor !== undefined) return this.afterLastHolder(reusable, cause);
-    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.context.clock.now();
+    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.idleClock();
     this.onIdle();
     return DONE;
   }
@@ -272,7 +272,7 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
   private validated(): Promise<void> {
     if (this.state !== 'validating') return DONE;
     this.state = 'open';
-    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.context.clock.now();
+    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.idleClock();
     const waiters = this.waiters;
     this.waiters = undefined;
     while (waiters !== undefined && waiters.size > 0) {

@@ -1,4 +1,4 @@
-import { detached } from '../support/detached.js';
+import { now, SystemTimer } from './system-clock.js';
 
 /** A pending callback of a `Clock`. */
 export interface Timer {
@@ -10,34 +10,13 @@ export interface Timer {
 /** A monotonic source of time, in milliseconds. */
 export interface Clock {
   now(): number;
+  /** The wall clock, read only to notice that `now` stood still while the process was frozen. Default `Date.now`. */
+  wallNow?(): number;
   /** Calls back once, never before `delayMs` has passed. `Infinity` means never. */
   setTimer(callback: () => void, delayMs: number): Timer;
 }
 
-/** The global is a getter, and node:perf_hooks loads much else. */
-const { performance } = globalThis;
-
-/** Node fires a longer `setTimeout` at once. */
-const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
-
-function setTimer(callback: () => void, delayMs: number): Timer {
-  const dueAt = performance.now() + delayMs;
-  let timeout: NodeJS.Timeout;
-  const arm = (waitMs: number): NodeJS.Timeout => setTimeout(fire, Math.min(Math.ceil(waitMs), LONGEST_TIMEOUT_MS));
-  const fire = (): void => {
-    // Node measures from the start of the loop's turn, so a timeout can be early.
-    const leftMs = dueAt - performance.now();
-    if (leftMs > 0) timeout = timeout.hasRef() ? arm(leftMs) : arm(leftMs).unref();
-    else callback();
-  };
-  timeout = detached(() => arm(Math.max(delayMs, 0)).unref());
-  return {
-    cancel: () => clearTimeout(timeout),
-    keepAlive: (on) => void (on ? timeout.ref() : timeout.unref()),
-  };
-}
-
-export const systemClock: Clock = { now: () => performance.now(), setTimer };
+export const systemClock: Clock = { now, setTimer: (callback, delayMs) => new SystemTimer(callback, delayMs) };
 
 /** One timer for many reasons to wake: it rings at the earliest time that anyone asked for. */
 export class Alarm {

@@ -14,6 +14,8 @@ export class AcquireContext extends Abortable implements AcquireOptions {
   originalTimeoutMs: number | undefined = undefined;
   /** The caller holds what others wait for, so it goes to the front of a queue. */
   urgent = false;
+  /** Set while it waits for a gate, so that aborting it wastes no open. */
+  atGate = false;
   /** No caller waits on this directly: it does not keep the process alive, and its timeout is the open's own deadline. */
   readonly background: boolean;
   /**

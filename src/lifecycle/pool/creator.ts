@@ -7,6 +7,8 @@ import { ReopenPacer } from '../../core/time/reopen-pacer.js';
 import { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Settings } from './options.js';
 
+const NOT_NEEDED = new DOMException('The pool no longer needs this value.', 'AbortError');
+
 export interface CreatorListener<T> {
   opened(handle: BaseHandle<T>, value: T, startedAt: number): void;
   failed(error: unknown, permanent: boolean): void;
@@ -26,7 +28,6 @@ export class Creator<T> {
   #outdated = new Set<AcquireContext>();
   /** Opens from before the failures began may be hanging, so only this one holds the next back. */
   #probe: AcquireContext | undefined;
-  #stopped = false;
 
   constructor(context: Context, source: InnerResource<T>, settings: Settings, listener: CreatorListener<T>) {
     this.#context = context;
@@ -58,12 +59,19 @@ export class Creator<T> {
     void detached(() => this.#run(request));
   }
 
+  /** Aborts the newest opens that still wait for a gate, as long as more than `wanted` opens are left. */
+  withdraw(wanted: number): void {
+    if (this.opening <= wanted) return;
+    const live = [...this.#requests].filter((request) => !request.aborted);
+    const waiting = live.filter((request) => request.atGate).reverse();
+    for (const request of waiting.slice(0, Math.max(live.length - wanted, 0))) request.abort(NOT_NEEDED);
+  }
+
   retire(): void {
     this.#outdated = new Set(this.#requests);
   }
 
   stop(reason: LeaseholdError): void {
-    this.#stopped = true;
     this.pacer.stop();
     for (const request of this.#requests) request.abort(reason);
   }
@@ -80,8 +88,8 @@ export class Creator<T> {
       const cleanup = handle?.discard(error) ?? request.cleanup;
       if (cleanup !== undefined) await cleanup;
       this.#requests.delete(request);
-      this.pacer.openFailed(error);
-      if (!this.#stopped) this.#listener.failed(error, isPermanent(error));
+      if (!request.aborted) this.pacer.openFailed(error);
+      if (!request.aborted) this.#listener.failed(error, isPermanent(error));
       this.#listener.changed();
       return;
     }

@@ -1,4 +1,6 @@
 import { List } from '../../core/support/list.js';
+import type { Clock } from '../../core/time/clock.js';
+import { FreezeMeter } from '../../core/time/freeze-meter.js';
 import type { Entry, PoolHandle } from './entry.js';
 import type { Settings } from './options.js';
 
@@ -11,14 +13,32 @@ export class Entries<T> {
   /** Oldest loan first. */
   readonly held = new List<Entry<T>>();
   readonly #settings: Settings;
+  readonly #freezes: FreezeMeter;
 
-  constructor(settings: Settings) {
+  constructor(settings: Settings, clock: Clock) {
+    this.#freezes = new FreezeMeter(clock);
     this.#settings = settings;
   }
 
   /** Whether it may be lent without a check. */
   lendableUnchecked(entry: Entry<T>, now: number): boolean {
-    return !entry.retired && (!entry.checkable || now - entry.verifiedAt < this.#settings.checkAfterIdleMs);
+    return !entry.retired && (!entry.checkable || this.#unverifiedMs(entry, now) < this.#settings.checkAfterIdleMs);
+  }
+
+  /** It has just opened, or passed a check. */
+  markVerified(entry: Entry<T>, now: number): void {
+    entry.verifiedAt = now;
+    entry.frozenMs = this.#freezes.measure(now);
+  }
+
+  /** Its holder has returned it. The wall clock is read only on lending: an unnoticed freeze costs one more check. */
+  markReturned(entry: Entry<T>, now: number): void {
+    this.unlist(entry);
+    entry.holder = undefined;
+    entry.usedAt = entry.verifiedAt = now;
+    entry.frozenMs = this.#freezes.frozenMs;
+    entry.lentAs?.markReturned();
+    entry.lentAs = undefined;
   }
 
   addIdle(entry: Entry<T>): void {
@@ -47,5 +67,9 @@ export class Entries<T> {
     if (entry.state === 'held') this.held.remove(entry.link);
     else if (entry.state === 'idle') this.idle.remove(entry.link);
     entry.state = 'checking';
+  }
+
+  #unverifiedMs(entry: Entry<T>, now: number): number {
+    return now - entry.verifiedAt + (this.#freezes.measure(now) - entry.frozenMs);
   }
 }

@@ -1,16 +1,21 @@
 import type { LeaseholdError } from '../../core/errors.js';
 import { BaseHandle, type RevocationListener } from '../../core/handles/base-handle.js';
+import type { IdleValue, Permit } from '../../core/handles/permit.js';
 import { Link } from '../../core/support/list.js';
+import { LentPermit, type Reclaimer } from './reclaimer.js';
 import type { PoolCloseReason } from './types.js';
 
 /** What entries and their handles ask of the pool. */
 export interface EntryOwner<T> {
+  readonly reclaimer: Reclaimer;
+  /** Closes the entry for the sake of a pool below, if it can be spared. */
+  reclaim(entry: Entry<T>): void;
   returnValue(entry: Entry<T>, reusable: boolean, cause: unknown): Promise<void>;
   closeEntry(entry: Entry<T>, reason: PoolCloseReason, cause?: unknown): Promise<void>;
 }
 
 /** One open value and its history. */
-export class Entry<T> implements RevocationListener {
+export class Entry<T> implements RevocationListener, IdleValue {
   /** Its place in the pool's list of idle or of held entries. While `checking`, it is in neither. */
   readonly link: Link<Entry<T>> = new Link(this);
   readonly owner: EntryOwner<T>;
@@ -18,6 +23,8 @@ export class Entry<T> implements RevocationListener {
   /** For events, which also speak of values that have been closed. */
   readonly value: T;
   readonly checkable: boolean;
+  /** The loans of pools below that it takes up, if there are any and it may be closed for their sake. */
+  readonly permits: readonly Permit[] | undefined;
   readonly openedAt: number;
   readonly expiresAt: number;
   state: 'idle' | 'held' | 'checking' | 'closed' = 'checking';
@@ -27,8 +34,12 @@ export class Entry<T> implements RevocationListener {
   usedAt: number;
   /** When it was last seen to work. */
   verifiedAt: number;
+  /** The `FreezeMeter`'s total at that time. */
+  frozenMs = 0;
   retired = false;
   holder: PoolHandle<T> | undefined = undefined;
+  /** The present loan, if a pool above has asked for it as a permit. */
+  lentAs: LentPermit | undefined = undefined;
   /** The stack that acquired it, if leaks are being looked for. */
   acquireStack: Error | undefined = undefined;
   leakReported = false;
@@ -38,6 +49,8 @@ export class Entry<T> implements RevocationListener {
     this.inner = inner;
     this.value = value;
     this.checkable = inner.checkable;
+    const permits = inner.permits();
+    this.permits = permits?.length ? permits : undefined;
     this.openedAt = this.usedAt = this.verifiedAt = now;
     // Values that were opened together must not all expire together.
     this.expiresAt = now + maxLifetimeMs * (1 - Math.random() / 10);
@@ -47,6 +60,10 @@ export class Entry<T> implements RevocationListener {
   revoke(reason: LeaseholdError): void {
     this.holder?.revoke(reason);
     void this.owner.closeEntry(this, 'broken', reason);
+  }
+
+  reclaim(): void {
+    this.owner.reclaim(this);
   }
 
   retire(): void {
@@ -62,6 +79,16 @@ export class PoolHandle<T> extends BaseHandle<T> {
   constructor(entry: Entry<T>) {
     super(entry.inner);
     this.entry = entry;
+  }
+
+  override permits(): Permit[] {
+    if (this.ended) return [];
+    this.entry.lentAs ??= new LentPermit(this.entry.owner.reclaimer);
+    return [this.entry.lentAs, ...(this.entry.permits ?? [])];
+  }
+
+  protected override get lender(): object {
+    return this.entry.owner;
   }
 
   protected returnValue(reusable: boolean, cause: unknown): Promise<void> {

@@ -51,7 +51,7 @@ export class Housekeeper<T> {
         void this.#pool.closeEntry(entry, 'check-failed', failure.cause);
         return this.#checkAllIdle();
       }
-      entry.verifiedAt = clock.now();
+      this.#entries.markVerified(entry, clock.now());
       void this.#pool.makeAvailable(entry, entry.verifiedAt, true);
       this.#pool.dispatch();
     });

@@ -21,6 +21,7 @@ import { Entry, PoolHandle } from './entry.js';
 import { Housekeeper, type MaintainedPool } from './housekeeper.js';
 import { type Counts, Monitor } from './monitor.js';
 import { type PoolOptions, type PoolSize, poolRules, Settings, sizeRules } from './options.js';
+import { Reclaimer } from './reclaimer.js';
 import { Reserve } from './reserve.js';
 import type { Pool, PoolCloseReason, PoolEvents, PoolStats } from './types.js';
 
@@ -44,6 +45,7 @@ export interface InternalPool<T> extends Pool<T> {
  */
 class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, MaintainedPool<T> {
   readonly reserve: Reserve<T>;
+  readonly reclaimer: Reclaimer;
   readonly wrappingQueue: WrappingQueue<T>;
   readonly #settings: Settings;
   readonly #entries: Entries<T>;
@@ -58,7 +60,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
   constructor(context: Context, source: InnerResource<T>, settings: Settings) {
     super(context, [source]);
     const monitor = new Monitor<T>(context);
-    const entries = new Entries<T>(settings);
+    const entries = new Entries<T>(settings, context.clock);
     const creator = new Creator(context, source, settings, {
       opened: (handle, value, startedAt) => this.#opened(handle, value, startedAt),
       failed: (error, permanent) => this.#openFailed(error, permanent),
@@ -80,6 +82,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       room: () => (this.closed ? Infinity : settings.max - entries.held.size - this.#waiters.size),
       createSpare: (options) => createPool(unowned(source), options),
     });
+    this.reclaimer = new Reclaimer(() => this.#waiters.size && this.#waiters.size + entries.held.size - settings.max);
     this.wrappingQueue = {
       clock: context.clock,
       acquireWrapped: (wrapper, options) =>
@@ -112,6 +115,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     }
     const waiting = this.#waiters.add(options, now, caller);
     if (entries.held.size < max) this.dispatch();
+    else this.reclaimer.run();
     return waiting;
   }
 
@@ -137,6 +141,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       this.#creator.open();
     }
     if (entries.all.size >= this.#settings.min) this.#readyWaiters.resolveAll();
+    this.reclaimer.run();
   }
 
   /** How many waiters have no check to count on. */
@@ -158,6 +163,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     const entry = new Entry(this, handle, value, now, this.#settings.maxLifetimeMs);
     entry.retired = handle.retired;
     all.add(entry);
+    this.#entries.markVerified(entry, now);
     this.#monitor.opened(entry, now - startedAt);
     void this.makeAvailable(entry, now, true);
     // Growing past `min` ends the protection of values whose idle time had already run out.
@@ -192,7 +198,19 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#housekeeper.alarm.by(this.#housekeeper.dueAt(entry));
     if (this.#settings.allowExitOnIdle) entry.inner.setRef(false);
     if (this.#waiters.size > 0) this.dispatch();
+    if (entry.permits !== undefined) this.#offerPermits(entry);
     return DONE;
+  }
+
+  /** An open that is no longer needed must not close other values in order to get its permit. */
+  #offerPermits(entry: Entry<T>): void {
+    if (this.#waiters.size === 0) this.#creator.withdraw(Math.max(this.#settings.min - this.#entries.all.size, 0));
+    for (const permit of entry.permits ?? []) if (entry.state === 'idle') permit.markIdle(entry);
+  }
+
+  reclaim(entry: Entry<T>): void {
+    const spare = entry.state === 'idle' && this.#entries.all.size > this.#settings.min;
+    if (spare) void this.closeEntry(entry, 'surplus');
   }
 
   #serveWaiter(entry: Entry<T>, now: number): void {
@@ -214,6 +232,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     if (caller?.stack !== undefined) this.#housekeeper.watchForLeak(entry, caller.stack);
     const lent = caller?.wrapper === undefined ? handle : caller.wrapper.wrap(handle, now, askedAt);
     if (this.#settings.allowExitOnIdle) entry.inner.setRef(true);
+    if (entry.permits !== undefined) for (const permit of entry.permits) permit.markInUse();
     this.#monitor.acquired(entry, now - askedAt);
     return lent;
   }
@@ -225,9 +244,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     const forced = this.closed && revoked;
     // A strategy above, such as `leased`, has taken it from a holder whom only the pool can name.
     const leaked = entry.acquireStack !== undefined && !entry.leakReported && !revoked && isRevocation(cause);
-    this.#entries.unlist(entry);
-    entry.holder = undefined;
-    entry.usedAt = entry.verifiedAt = now;
+    this.#entries.markReturned(entry, now);
     if (leaked) this.#monitor.leaked(entry, heldMs);
     entry.acquireStack = undefined;
     this.#monitor.released(entry, heldMs);
@@ -255,6 +272,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#entries.remove(entry);
     // The slot stays taken until close settles, or a slow close would let the server see max + 1.
     this.#closing++;
+    for (const permit of entry.permits ?? []) permit.markClosing();
     if (entry.uses === 0 && (reason === 'broken' || reason === 'check-failed' || entry.retired)) {
       this.#creator.pacer.valueDied(entry.openedAt, this.#settings.min + 1);
     }
@@ -285,6 +303,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#settings.resize(owner, size ?? {});
     this.#housekeeper.closeIdle(this.#entries.idle.toArray(), this.#entries.all.size - this.#settings.max, 'surplus');
     this.#housekeeper.sweep();
+    for (const entry of this.#entries.idle.toArray()) if (entry.permits !== undefined) this.#offerPermits(entry);
   }
 
   retire(): void {

@@ -1,0 +1,14 @@
+/** A pool's value that has no holder, but still takes up the permits of pools below. */
+export interface IdleValue {
+  /** Asks its pool to close it, which the pool may refuse. Must not throw. */
+  reclaim(): void;
+}
+
+/** One loan of a pool, as another pool sees it whose value depends on that loan: `pool(gated(source, budget))`. */
+export interface Permit {
+  /** The value is idle. While callers wait for a permit, it may be reclaimed, even before this returns. */
+  markIdle(value: IdleValue): void;
+  markInUse(): void;
+  /** The value is closing, so the permit will soon be back. */
+  markClosing(): void;
+}
