@@ -1,12 +1,12 @@
 // The real coordinator, on the manual clock, against simulated servers. simulation.soak.ts has the long searches.
 //
-//   SCHEDULE=17                    replays a seed, or a placement such as own-log/4:lost-reply, with a trace
+//   SCHEDULE=17                    replays a seed (also joining-17), or a placement (own-log/4:lost-reply), with a trace
 //   WITHOUT=prepare-waits          takes a safeguard out for that replay
 import fc from 'fast-check';
 import { afterEach, describe, expect, test } from 'vitest';
 import { follow, sleep } from '../../support/fakes.js';
 import { play, SETUPS } from './simulation/schedules.js';
-import { ANY, find, placements, seeds, verify } from './simulation/search.js';
+import { ANY, find, joiningSeeds, placements, seeds, verify } from './simulation/search.js';
 import { fail, loseReply, world, writeAll } from './world.js';
 
 const NAMES = ['a', 'b', 'c'];
@@ -134,11 +134,44 @@ test.each(Object.keys(sabotages))('the simulation fails when %s', { timeout: 600
 
 describe('on servers that replicate late, fail over and are restored', () => {
   test.each(Object.keys(SETUPS))('no single fault breaks a promise on %s', async (setup) => {
-    expect(await verify(placements(setup, [ANY]))).toBeGreaterThan(50);
+    // Without a log there are few calls.
+    expect(await verify(placements(setup, [ANY]))).toBeGreaterThan(SETUPS[setup].hasLog === false ? 20 : 50);
   });
 
   test('a sample of the seeded schedules breaks no promise', async () => {
     expect(await verify(seeds(1, 100))).toBe(100);
+  });
+
+  test('a sample of the seeded schedules with joining breaks no promise', async () => {
+    expect(await verify(joiningSeeds(1, 100))).toBe(100);
+  });
+
+  // A set-up that aborted at once, or took another path, would pass every search.
+  test.each([
+    ['joined-writers', 'b.prepare a.prepare log.decide b.finish a.finish resolved'],
+    ['joined-writer', 'b.commit a.commit resolved'],
+    ['joined-readers', 'b.commit a.commit resolved'],
+    ['joined-unseen-write', 'a.prepare b.prepare log.decide a.finish b.finish resolved'],
+    ['no-log', 'a.commit b.commit resolved'],
+    ['no-log-mysql', 'a.commit resolved'],
+    ['no-log-two-writers', 'TX_ABORTED'],
+    [
+      'retried',
+      'a.prepare b.prepare a.finish b.finish TX_ABORTED a.prepare b.prepare log.decide a.finish b.finish resolved',
+    ],
+    ['decide-in', 'b.prepare a.commitWith b.finish resolved'],
+    ['decide-in-joined', 'b.prepare a.commitWith b.finish resolved'],
+    ['decide-in-mysql', 'b.prepare a.commitWith b.finish resolved'],
+    ['decide-in-alone', 'b.prepare a.commitWith b.commit resolved'],
+    ['decide-in-declined', 'b.prepare a.commitWith a.prepare log.decide a.finish b.finish resolved'],
+  ])('left alone, %s takes the path that it is there for', async (setup, path) => {
+    const lines = [];
+    await play(setup, { lines });
+    const steps = lines.map(
+      (line) => /(?:#\d+ p1|run of .*:) ([ab]\.(?:prepare|commit\w*|finish)\b|log\.decide|\w+$)/.exec(line)?.[1],
+    );
+    const untilTheEnd = steps.slice(0, lines.findLastIndex((line) => line.includes('run of')) + 1);
+    expect(untilTheEnd.filter(Boolean).join(' ')).toBe(path);
   });
 
   test.each([
@@ -163,16 +196,19 @@ describe('on servers that replicate late, fail over and are restored', () => {
     expect(await play('34173')).toEqual([]);
   });
 
-  test.each(['7', 'own-log/5:failover-170'])('the schedule %s plays the same way each time', async (schedule) => {
-    const trace = async () => {
-      const lines = [];
-      await play(schedule, { lines });
-      return lines.join('\n').replace(/lh1[.\w]+/g, 'id');
-    };
-    const first = await trace();
-    expect(first).toContain(' <- ');
-    expect(await trace()).toBe(first);
-  });
+  test.each(['7', 'joining-7', 'own-log/5:failover-170'])(
+    'the schedule %s plays the same way each time',
+    async (schedule) => {
+      const trace = async () => {
+        const lines = [];
+        await play(schedule, { lines });
+        return lines.join('\n').replace(/lh1[.\w]+/g, 'id');
+      };
+      const first = await trace();
+      expect(first).toContain(' <- ');
+      expect(await trace()).toBe(first);
+    },
+  );
 
   // The patterns only shorten the search.
   test.each([
@@ -193,6 +229,13 @@ describe('on servers that replicate late, fail over and are restored', () => {
     ['keep-while-unreachable', /is split/, 'shared-log', [/crash-undoes/]],
     ['keep-while-prepared', /is split/, 'shared-log', [/restore-last-write-b/, /outage.* at b.finish/]],
     ['lost-is-aborted', /is split/, 'own-log', [/restore/]],
+    ['doubt-is-admitted', /is split/, 'joined-unseen-write', [/lost-request/]],
+    ['insert-raises', /is split/, 'decide-in', [/at a.commitWith/]],
+    ['insert-reads-fence', /is split/, 'decide-in', [/at a.commitWith/]],
+    ['insert-holds-fence', /is split/, 'decide-in', [/slow-commit-370/, /pause-170 at log.read/]],
+    ['commit-with-waits', /is split/, 'decide-in', [/failover.* at a.commitWith/]],
+    ['certain-refusals', /is split/, 'decide-in', [/at a.commitWith/]],
+    ['certain-refusals', /aborted, but its row is there/, 'decide-in-joined', [/seeming-conflict/]],
   ])('without the safeguard %s, the search finds %s', async (safeguard, violation, setup, patterns) => {
     const schedule = await find(placements(setup, patterns, safeguard), violation);
     expect(schedule).toBeDefined();

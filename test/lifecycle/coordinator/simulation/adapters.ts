@@ -1,17 +1,18 @@
 // A participant and a log on simulated servers. They promise what the real adapters do, and no more.
 import { pool, resource } from 'leasehold';
+import { simulatedBranch } from './branch.js';
 
 const ENDED = { commit: 'committed', abort: 'aborted' };
 
 /** `has(name)` says whether a safeguard is in place. See safeguards.ts. */
-export function simulatedParticipant(process, server, has) {
+export function simulatedParticipant(process, server, has, max) {
   const { kind } = server;
   const { history } = process.cluster;
   const open = () => process.connect(server);
   const close = (connection) => {
     connection.closed = true;
   };
-  const resourcePool = pool(resource({ open, close }), { max: 3, clock: process.clock, logger: process.logger });
+  const resourcePool = pool(resource({ open, close }), { max, clock: process.clock, logger: process.logger });
   const send = (connection, method, how, request) =>
     process.send({ name: `${server.name}.${method}`, server, connection, request, ...how });
   /** A server ends a session only after it has read what was sent on it. */
@@ -21,26 +22,6 @@ export function simulatedParticipant(process, server, has) {
   };
   const noteCommit = (id) => history.seenCommitted.add(id);
   const receiptOf = (id) => (kind.traces ? id : undefined);
-
-  function branch(connection, id) {
-    const rows = [];
-    const store = (state) => server.set(id, { id, state, rows: [...rows] });
-    const prepare = () => {
-      store('prepared');
-      return 'prepared';
-    };
-    const commit = () => {
-      const how = { writes: true, waits: () => has('commit waits'), answered: () => noteCommit(id) };
-      return send(connection, 'commit', how, () => store('committed'));
-    };
-    return {
-      client: { write: (row) => rows.push(row) },
-      receipt: receiptOf(id),
-      prepare: () => send(connection, 'prepare', { writes: true, waits: () => has('prepare waits') }, prepare),
-      commit: kind.onePhase ? commit : undefined,
-      rollback: () => send(connection, 'rollback', {}, () => server.get(id) ?? server.sessions.delete(id)),
-    };
-  }
 
   function finish(connection, id, decision) {
     const how = {
@@ -70,10 +51,11 @@ export function simulatedParticipant(process, server, has) {
     resource: resourcePool,
     finish,
     outcome: kind.traces ? outcome : undefined,
-    begin: (connection, id) =>
+    isConflict: (error) => error.code === 'CONFLICT',
+    begin: (connection, id, options) =>
       send(connection, 'begin', {}, () => {
         server.sessions.set(id, connection);
-        return branch(connection, id);
+        return simulatedBranch({ server, history, has, send: send.bind(undefined, connection) }, id, options);
       }),
     prepared(connection) {
       const listing = { at: history.tick(), ids: undefined };
@@ -98,6 +80,7 @@ export function simulatedLog(process, server, has, skewMs) {
   return {
     open: () => send('open', {}, () => ({ identity: 'log', now: clock.now() + skewMs, fence: fence() })),
     read: (ids) => send('read', {}, () => ids.map((id) => server.get(id)?.record.decision)),
+    decisionStatement: (record) => ({ record }),
     unfinished: () => send('unfinished', {}, () => server.select((one) => one.unfinished).map((one) => one.record)),
 
     decide(records) {
@@ -105,7 +88,8 @@ export function simulatedLog(process, server, has, skewMs) {
         for (const [n, { id }] of records.entries()) if (answers[n] === 'commit') history.decidedCommit.add(id);
       };
       const writes = records.some(({ deadline }) => deadline > 0);
-      return send('decide', { writes, waits: () => has('decide waits'), answered }, () =>
+      const blocked = () => records.some(({ id, deadline }) => server.uncommitted.has(id) && deadline > fence());
+      return send('decide', { writes, blocked, waits: () => has('decide waits'), answered }, () =>
         records.map((record) => {
           if (!server.get(record.id) && record.deadline > 0 && record.deadline > fence()) {
             server.set(record.id, { record, unfinished: true });
@@ -122,7 +106,8 @@ export function simulatedLog(process, server, has, skewMs) {
 
     forget(upTo) {
       const listings = { ...process.listings };
-      return send('forget', { writes: true, waits: () => true }, () => {
+      const blocked = () => server.uncommitted.size > 0 && has('the insert holds the fence');
+      return send('forget', { writes: true, blocked, waits: () => true }, () => {
         if (upTo > fence()) server.set('fence', upTo);
         for (const { record } of server.select((one) => one.record?.deadline <= upTo && !one.unfinished)) {
           server.set(record.id, undefined);

@@ -11,8 +11,17 @@
 // 2. The branch came back prepared, and was rolled back. Its record was deleted by a process that could not know:
 //    that had last listed the server before the loss, or had got a list without the branch. The rollback is reported as
 //    a presumed abort, and if an operator asked for it, `resolve()` may say so.
+//
+// Each attempt is held to all that, so work that is repeated takes effect once: only an attempt that was reported as
+// aborted is followed by another. `afterCommit` runs once for the attempt that resolved, and for no other.
 
-const RESULTS = { resolved: 'committed', TX_ABORTED: 'aborted', TX_IN_DOUBT: 'undecided', TX_HEURISTIC: 'heuristic' };
+const RESULTS = {
+  resolved: 'committed',
+  TX_ABORTED: 'aborted',
+  QUERY_FAILED: 'aborted',
+  TX_IN_DOUBT: 'undecided',
+  TX_HEURISTIC: 'heuristic',
+};
 
 function isExcused(cluster, { id, claims }, { server, branch, loss }) {
   const { seenCommitted, deletions } = cluster.history;
@@ -28,17 +37,27 @@ function isExcused(cluster, { id, claims }, { server, branch, loss }) {
 }
 
 function* checkTransaction(cluster, transaction) {
-  const { id, row, names, result, process } = transaction;
+  const { id, row, names, readers, result, previous, afterCommits } = transaction;
   const { history } = cluster;
   const subject = `transaction ${row}`;
-  if (result === undefined ? !process.dead : !RESULTS[result]) yield `the run of ${subject} ended with ${result}`;
+  if (result !== undefined && !RESULTS[result]) yield `the run of ${subject} ended with ${result}`;
+  if (previous?.result && RESULTS[previous.result] !== 'aborted')
+    yield `${subject} is a retry after ${previous.result}`;
+  if (result !== undefined && afterCommits !== (result === 'resolved' ? 1 : 0))
+    yield `afterCommit ran ${afterCommits} times for ${subject}, which ended with ${result}`;
 
-  const sides = names.map((name) => {
+  const sideOf = (name) => {
     const server = cluster.databases[name];
-    const [branch] = server.select((one) => one.rows?.includes(row));
+    const [branch] = server.select((one) => one.rows && one.id.startsWith(id));
     const loss = history.losses.findLast((one) => one.server === server && one.branchId.startsWith(id));
     return { server, branch, loss };
-  });
+  };
+  // A reader counts only if it was treated as a writer.
+  const sides = [...names.map(sideOf), ...readers.map(sideOf).filter(({ branch, loss }) => branch ?? loss)];
+  for (const { server, branch } of names.map(sideOf)) {
+    if (branch?.state === 'committed' && !branch.rows.includes(row))
+      yield `${subject} was committed in ${server.name} before it had written`;
+  }
   const missing = sides.filter(({ branch }) => branch?.state !== 'committed');
   const claims = [{ by: 'run()', answer: RESULTS[result] }, ...transaction.claims];
   const said = (answer) => [...new Set(claims.filter((one) => one.answer === answer).map((one) => one.by))];
@@ -74,6 +93,10 @@ export function* leftovers(cluster) {
   for (const { record } of cluster.logServer.select((one) => one.unfinished)) {
     if (!cluster.warned('heuristic', record.id)) yield 'a record stays unfinished';
   }
+  // Between two attempts, the coordinator counts nothing as running.
+  for (const { row, result, process } of cluster.transactions) {
+    if (result === undefined && !process.dead) yield `the run of transaction ${row} does not end`;
+  }
   for (const { name, pools, coordinator } of cluster.living) {
     if (coordinator.stats().running > 0) yield `a run of ${name} does not end`;
     if (pools.some((pool) => pool.stats().held > 0)) yield `${name} leaks a handle`;
@@ -82,5 +105,10 @@ export function* leftovers(cluster) {
 
 /** Each broken promise, as a sentence. */
 export function violations(cluster) {
-  return [...cluster.transactions.flatMap((one) => [...checkTransaction(cluster, one)]), ...leftovers(cluster)];
+  const { transactions, history } = cluster;
+  return [
+    ...transactions.flatMap((one) => [...checkTransaction(cluster, one)]),
+    ...history.breaches,
+    ...leftovers(cluster),
+  ];
 }

@@ -5,9 +5,17 @@ import { Server } from './server.js';
 
 const ignore = () => {};
 
+const resultOf = (error) => error.code ?? String(error);
+
+/** As an ORM reports it: a read keeps the driver's error as the cause, and a write hides it. */
+const ormError = (action, cause) =>
+  Object.assign(new Error('query failed', action === 'read' ? { cause } : {}), { code: 'QUERY_FAILED' });
+
 /** What the checks need to know that the servers' final state does not show. */
 class History {
   warnings = [];
+  /** What the coordinator did against a contract, as sentences. */
+  breaches = [];
   /** Transactions for which the log has answered "commit". */
   decidedCommit = new Set();
   /** Branches of which a server has told some process that they committed. */
@@ -28,6 +36,7 @@ export class Cluster {
   clock = new ManualClock();
   history = new History();
   processes = [];
+  /** Each attempt counts as one, with an id and a row of its own. */
   transactions = [];
   /** How many consequences of faults are still to come. */
   #pending = 0;
@@ -36,10 +45,11 @@ export class Cluster {
 
   /**
    * `databases` gives each participant's kind of server, and `logIn` the one that also holds the log, if any does.
+   * `hasLog`, `decideIn` and `retries` hold for every process and transaction.
    * `faultAt(call, index)` may give a fault. `without` names a safeguard to take out. `lines` gets a trace.
    */
-  constructor({ databases, logIn, processes, faultAt, without, lines }) {
-    Object.assign(this, { faultAt, without });
+  constructor({ databases, logIn, hasLog = true, decideIn, retries, processes, faultAt, without, lines }) {
+    Object.assign(this, { hasLog, decideIn, retries, faultAt, without });
     if (lines) this.trace = (text) => lines.push(`${String(this.clock.now()).padStart(5)} ${text}`);
     this.databases = Object.fromEntries(
       Object.entries(databases).map(([name, kind]) => [name, new Server(name, kind)]),
@@ -49,24 +59,57 @@ export class Cluster {
     this.processes = processes.map((settings, n) => new Process(this, `p${n + 1}`, settings));
   }
 
-  /** The only place where a transaction is started. It writes one row to each of `names`. */
-  transact(processIndex, names) {
+  /**
+   * The only place where a transaction is started. Each of `steps` is a method of a participant's client, as in
+   * `update a` or `read b`. With `joins`, participants join on first use, and otherwise `run` is told of them all.
+   */
+  transact(processIndex, steps, joins = false) {
     const process = this.processes[processIndex];
-    const transaction = { row: this.transactions.length, names, process, claims: [] };
-    this.transactions.push(transaction);
-    const work = (clients, { id }) => {
-      transaction.id = id;
-      for (const name of names) clients[name].write(transaction.row);
+    const { coordinator } = process;
+    const uses = steps.map((step) => step.split(' '));
+    const namesIn = (some) => [...new Set(some.map(([, name]) => name))];
+    const names = namesIn(uses.filter(([action]) => action !== 'read'));
+    const readers = namesIn(uses).filter((name) => !names.includes(name));
+    const attempt = (previous?) => {
+      const next = { row: this.transactions.length, names, readers, process, previous, claims: [], afterCommits: 0 };
+      this.transactions.push(next);
+      return next;
     };
-    const ended = (result) =>
+    let latest = attempt();
+
+    const work = async (use, { id, afterCommit }) => {
+      const transaction = latest;
+      transaction.id = id;
+      afterCommit(() => {
+        transaction.afterCommits++;
+        this.#claim(transaction, 'afterCommit', 'committed');
+      });
+      for (const [action, name] of uses) {
+        try {
+          await use(name, (client) => client[action](transaction.row));
+        } catch (cause) {
+          throw ormError(action, cause);
+        }
+      }
+    };
+    const ended = (transaction, result) =>
       process.whenAwake(() => {
         transaction.result = result;
         this.trace?.(`run of transaction ${transaction.row}: ${result}`);
       });
+    coordinator.on('retrying', ({ id, error }) => {
+      if (id !== latest.id) return;
+      ended(latest, resultOf(error));
+      latest = attempt(latest);
+    });
+
+    const options = { retries: this.retries };
+    const joined = (transaction) => work((name, send) => coordinator.resource(name).use(send), transaction);
+    const named = (clients, transaction) => work((name, send) => send(clients[name]), transaction);
     process.whenAwake(() =>
-      process.coordinator.run(names, work).then(
-        () => ended('resolved'),
-        (error) => ended(error.code ?? String(error)),
+      (joins ? coordinator.transaction(joined, options) : coordinator.run(namesIn(uses), named, options)).then(
+        () => ended(latest, 'resolved'),
+        (error) => ended(latest, resultOf(error)),
       ),
     );
   }

@@ -2,6 +2,7 @@
 //
 // A fault does not fit where it would repeat another: to lose the reply to a read is to lose the request, and a
 // standby that leaves before a read might as well leave before the next write.
+import { conflict } from './branch.js';
 
 /** With the timeouts of the exhaustive search, these end before the deadline, after it, and behind the fence. */
 const [BRIEF, SHORT, LONG] = [40, 170, 370];
@@ -152,4 +153,54 @@ const operators = ['commit', 'abort', 'forget'].map((action) => ({
   },
 }));
 
-export const FAULTS = [...network, ...processes, ...servers, ...['a', 'b', 'c'].flatMap(losses), ...operators];
+/** Only where transactions are run with `retries`, since a conflict is otherwise one more failure. */
+const mayConflict = (call, cluster) => cluster.retries !== undefined && isUp(call) && call.message.fate !== undefined;
+
+const conflicts = [
+  {
+    name: 'conflict',
+    fits: mayConflict,
+    inject(call) {
+      call.message.fate.conflicts = true;
+      call.deliver();
+    },
+  },
+  // The write has happened, and the error that comes back looks like one to retry.
+  {
+    name: 'seeming-conflict',
+    fits: (call, cluster) => mayConflict(call, cluster) && isWrite(call),
+    inject(call) {
+      call.deliver(false);
+      call.fail(conflict());
+    },
+  },
+];
+
+const carriesDecision = (call) =>
+  isUp(call) && call.message.decider !== undefined && call.message.connection.epoch === call.server.epoch;
+
+const decisions = [
+  {
+    name: 'declined',
+    fits: carriesDecision,
+    inject(call) {
+      call.message.decider.declines = true;
+      call.deliver();
+    },
+  },
+  // The server stalls between the decision's insert and the commit.
+  ...lasting([BRIEF, SHORT, LONG], 'slow-commit', carriesDecision, (call, cluster, ms) => {
+    call.message.decider.insert();
+    cluster.later(ms, `${call.message.name} commits`, () => call.deliver());
+  }),
+];
+
+export const FAULTS = [
+  ...network,
+  ...processes,
+  ...servers,
+  ...['a', 'b', 'c'].flatMap(losses),
+  ...operators,
+  ...conflicts,
+  ...decisions,
+];

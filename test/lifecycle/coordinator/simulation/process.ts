@@ -18,7 +18,7 @@ class Call {
 
   /** The request reaches the server. With `replies` false, nothing comes back. */
   deliver(replies = true) {
-    const { server, connection, request, waits, answered } = this.message;
+    const { server, connection, answered } = this.message;
     const succeed = (answer) =>
       this.#reply(answer, () => {
         answered?.(answer);
@@ -26,7 +26,7 @@ class Call {
       });
     const fail = replies ? (error) => this.fail(error) : ignore;
     if (server.outages > 0 || connection.epoch !== server.epoch) fail(new Error('connection lost'));
-    else server.execute(request, waits, replies ? succeed : ignore, fail);
+    else server.execute(this.message, replies ? succeed : ignore, fail);
     this.drop();
   }
 
@@ -56,9 +56,9 @@ export class Process {
   /** While it is paused, what it has yet to notice. */
   #held;
 
-  /** `settings` has `skewMs`, the `names` of its participants, and options for the coordinator. */
+  /** `settings` has `skewMs`, the `names` of its participants, their `poolSize`, and options for the coordinator. */
   constructor(cluster, name, settings) {
-    const { skewMs = 0, names = Object.keys(cluster.databases), ...options } = settings;
+    const { skewMs = 0, names = Object.keys(cluster.databases), poolSize = 3, ...options } = settings;
     Object.assign(this, { cluster, name, settings });
     const { clock, without } = cluster;
     this.clock = {
@@ -87,10 +87,11 @@ export class Process {
     const { omits = [], wrap } = REMOVALS[without] ?? {};
     const has = (promise) => !omits.includes(promise);
     const participants = Object.fromEntries(
-      names.map((one) => [one, simulatedParticipant(this, cluster.databases[one], has)]),
+      names.map((one) => [one, simulatedParticipant(this, cluster.databases[one], has, poolSize)]),
     );
-    const log = simulatedLog(this, cluster.logServer, has, skewMs);
-    const all = { name: 'tm', log, participants, clock: this.clock, logger: this.logger, ...options };
+    const log = cluster.hasLog ? simulatedLog(this, cluster.logServer, has, skewMs) : undefined;
+    const { decideIn } = cluster;
+    const all = { name: 'tm', log, decideIn, participants, clock: this.clock, logger: this.logger, ...options };
     this.pools = Object.values(participants).map(({ resource }) => resource);
     this.coordinator = coordinator({ ...all, ...wrap?.(all) });
   }

@@ -23,11 +23,16 @@ export async function* placements(setup, patterns, without?) {
   }
 }
 
-export async function* seeds(first, count, without?) {
+async function* numbered(prefix, first, count, without?) {
   for (let seed = first; seed < first + count; seed++) {
-    yield { schedule: String(seed), violations: await play(String(seed), { without }) };
+    yield { schedule: `${prefix}${seed}`, violations: await play(`${prefix}${seed}`, { without }) };
   }
 }
+
+export const seeds = (first, count, without?) => numbered('', first, count, without);
+
+/** Seeded schedules with joining, readers, retries, `decideIn` or no log. */
+export const joiningSeeds = (first, count, without?) => numbered('joining-', first, count, without);
 
 /** Plays the whole search, and gives the number of schedules. It throws if any broke a promise, and names the first. */
 export async function verify(search) {

@@ -1,8 +1,8 @@
 // A database server: keys and values, a synchronous standby, and the ways in which it loses writes.
 
-/** What each kind of server can do, and what can happen to it. */
+/** What each kind of server can do, and what can happen to it. One that `seesWrites` knows for sure who only read. */
 export const KINDS = {
-  postgres: { standby: true, traces: true, onePhase: true },
+  postgres: { standby: true, traces: true, onePhase: true, seesWrites: true },
   /** A prepared branch stays attached to its connection, and nothing says what became of one that is gone. */
   mysql: { attaches: true, onePhase: true },
   /** A crash can bring back the branch that it finished last, so even a lone participant goes through both phases. */
@@ -21,11 +21,15 @@ export class Server {
   writes = [];
   /** By branch id: the connection on which a branch was begun, until it is rolled back or the connections are cut. */
   sessions = new Map();
+  /** The ids of the decisions that a branch has inserted and not yet committed. They are locked, and not visible. */
+  uncommitted = new Set();
   #entries = new Map();
   #replicated = 0;
   /** The position of the newest write that the request in progress has made or seen. */
   #seen = 0;
   #waiting = [];
+  /** Requests that wait for a lock. */
+  #blocked = [];
 
   constructor(name, kind) {
     this.name = name;
@@ -51,8 +55,19 @@ export class Server {
     return found;
   }
 
-  /** Runs a request. If `waits(answer)`, the answer is held until all that the request saw is replicated, and no longer. */
-  execute(request, waits, resolve, reject) {
+  /**
+   * Runs a request, once it is no longer `blocked()`. If `waits(answer)`, the answer is held until all that the request
+   * saw is replicated, and no longer.
+   */
+  execute(message, resolve, reject) {
+    if (message.blocked?.()) return void this.#blocked.push({ message, resolve, reject });
+    const locks = this.uncommitted.size;
+    this.#run(message, resolve, reject);
+    if (this.uncommitted.size >= locks) return;
+    for (const one of this.#blocked.splice(0)) this.execute(one.message, one.resolve, one.reject);
+  }
+
+  #run({ request, waits }, resolve, reject) {
     this.#seen = 0;
     let answer;
     try {
@@ -91,6 +106,8 @@ export class Server {
   disconnect() {
     this.epoch++;
     this.sessions.clear();
-    for (const { reject } of this.#waiting.splice(0)) reject(new Error('connection lost'));
+    this.uncommitted.clear();
+    for (const { reject } of [...this.#waiting.splice(0), ...this.#blocked.splice(0)])
+      reject(new Error('connection lost'));
   }
 }
