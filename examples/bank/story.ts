@@ -4,8 +4,18 @@ import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import type { ResourceContainer } from 'leasehold/container';
-import type pg from 'pg';
-import { Bank, East, LEASE_MS, type Settings, Tellers, Transactions, type Transfer, West } from './bank.js';
+import {
+  Bank,
+  East,
+  EastAccounts,
+  LEASE_MS,
+  type Settings,
+  Tellers,
+  Transactions,
+  type Transfer,
+  West,
+  WestAccounts,
+} from './bank.js';
 import { ACCOUNTS, Ledger, OPENING_BALANCE } from './ledger.js';
 
 const TRANSFERS = 200;
@@ -83,9 +93,10 @@ export class Story {
   }
 
   async audit(): Promise<void> {
-    const read = async (client: pg.Client) =>
-      (await client.query<{ balance: number }>('select balance from accounts order by id')).rows.map((r) => r.balance);
-    const balances = { east: await this.#app.get(East).use(read), west: await this.#app.get(West).use(read) };
+    const balances = {
+      east: await this.#app.get(EastAccounts).balances(),
+      west: await this.#app.get(WestAccounts).balances(),
+    };
     console.log('\nBalances, as read from the databases');
     for (const [name, row] of Object.entries(balances)) {
       console.log(`   ${name} ${row.map((balance) => String(balance).padStart(6)).join('')}`);

@@ -1,9 +1,10 @@
 import { Kysely, PostgresDialect } from 'kysely';
-import { type Logger, leased, pool, type Resource } from 'leasehold';
-import { ResourceContainer, Scope, token } from 'leasehold/container';
-import { pgPool, postgres } from 'leasehold/postgres';
+import { coordinator, type Logger, leased, pool, type Resource } from 'leasehold';
+import { ResourceContainer, token } from 'leasehold/container';
+import { pgPool, postgres, postgresParticipant } from 'leasehold/postgres';
 import type pg from 'pg';
-import { Notes, Queries, type Tables } from './notes.js';
+import { Notes, Transactions } from './notes.js';
+import { NoteRepository, OutboxRepository, Queries, SCHEMA, type Tables } from './repositories.js';
 
 export interface Settings {
   url: string;
@@ -20,16 +21,18 @@ export function createApp({ url, ...limits }: Settings, logger: Logger): Resourc
   app.provide(Db, [], () =>
     leased(pool(postgres(url), { name: 'notes', min: 1, ...limits, logger }), { ttlMs: 30_000, logger }),
   );
-  app.provide(Schema, [Db], (db) =>
-    db.use((client) => client.query('create table if not exists notes (id serial primary key, text text not null)')),
+  app.provide(Schema, [Db], (db) => db.use((client) => client.query(SCHEMA)));
+  // With one database there is no log, and the server needs no setting.
+  app.provide(Transactions, [Db], (db) =>
+    coordinator({ name: 'notes', participants: { db: postgresParticipant(db) }, logger }),
   );
-  // Each request has its own Kysely over the one pool, so that its waits end when its client leaves.
+  // One Kysely serves all requests. Each query goes to its caller's transaction, if there is one.
   app.provide(
     Queries,
-    [Scope, Db],
-    (scope, db) => new Kysely<Tables>({ dialect: new PostgresDialect({ pool: pgPool(scope.resource(db)) }) }),
-    { scope: 'request', close: (queries) => queries.destroy() },
+    [Transactions],
+    (transactions) =>
+      new Kysely<Tables>({ dialect: new PostgresDialect({ pool: pgPool(transactions.resource('db')) }) }),
+    { close: (queries) => queries.destroy() },
   );
-  app.provideClass(Notes, { scope: 'request' });
-  return app;
+  return app.provideClass(NoteRepository).provideClass(OutboxRepository).provideClass(Notes);
 }

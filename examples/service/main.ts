@@ -4,7 +4,7 @@
 //   curl localhost:3000/notes/1
 //   curl localhost:3000/health
 //
-// With DATABASE_URL it keeps a table `notes` in that database. Without, it starts a throwaway PostgreSQL.
+// With DATABASE_URL it keeps the tables `notes` and `note_events` there. Without, it starts a throwaway PostgreSQL.
 // PORT, POOL_MAX, POOL_MAX_WAITING and POOL_TIMEOUT_MS are read below.
 import Fastify from 'fastify';
 import { startPostgres } from '../support/postgres-server.js';

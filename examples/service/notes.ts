@@ -1,23 +1,31 @@
 import { inject, injectable } from 'inversify';
-import type { Generated, Kysely } from 'kysely';
-import { token } from 'leasehold/container';
+import type { Coordinator, Participant } from 'leasehold';
+import { token, transactional } from 'leasehold/container';
+import type pg from 'pg';
+import { NoteRepository, OutboxRepository } from './repositories.js';
 
-export interface Tables {
-  notes: { id: Generated<number>; text: string };
-}
+export const Transactions = token<Coordinator<{ db: Participant<pg.Client> }>>('transactions');
 
-export const Queries = token<Kysely<Tables>>('queries');
+/** When `signal` aborts, a call gives up its place in the pool's queue, or is rolled back. */
+const untilAborted = (_input: unknown, signal: AbortSignal) => ({ signal });
 
-/** Plain Kysely code. It knows nothing of pools, scopes or signals. */
 @injectable()
 export class Notes {
-  constructor(@inject(Queries) private readonly db: Kysely<Tables>) {}
+  constructor(
+    @inject(NoteRepository) private readonly notes: NoteRepository,
+    @inject(OutboxRepository) private readonly outbox: OutboxRepository,
+  ) {}
 
-  add(text: string) {
-    return this.db.insertInto('notes').values({ text }).returningAll().executeTakeFirstOrThrow();
+  /** The note and its event are stored together, or not at all. */
+  @transactional(Transactions, untilAborted)
+  async add(text: string, _signal: AbortSignal) {
+    const note = await this.notes.add(text);
+    await this.outbox.add('note-added', note.id);
+    return note;
   }
 
-  find(id: number) {
-    return this.db.selectFrom('notes').selectAll().where('id', '=', id).executeTakeFirst();
+  @transactional(Transactions, untilAborted)
+  async find(id: number, _signal: AbortSignal) {
+    return this.notes.find(id);
   }
 }

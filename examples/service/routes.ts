@@ -18,15 +18,13 @@ const noteId = { type: 'object', properties: { id: { type: 'integer', minimum: 1
 
 export function addRoutes(server: FastifyInstance, app: ResourceContainer): void {
   server.post<{ Body: { text: string } }>('/notes', { schema: { body: newNote } }, async (request, reply) => {
-    await using scope = app.scope({ signal: disconnection(reply) });
-    const note = await scope.get(Notes).add(request.body.text);
+    const note = await app.get(Notes).add(request.body.text, disconnection(reply));
     reply.code(201);
     return note;
   });
 
   server.get<{ Params: { id: number } }>('/notes/:id', { schema: { params: noteId } }, async (request, reply) => {
-    await using scope = app.scope({ signal: disconnection(reply) });
-    const note = await scope.get(Notes).find(request.params.id);
+    const note = await app.get(Notes).find(request.params.id, disconnection(reply));
     if (note === undefined) reply.code(404);
     return note ?? { error: 'NOT_FOUND' };
   });

@@ -68,9 +68,28 @@ describe('with one connection and room for one waiter', () => {
     expect((await service.post('')).status).toBe(400);
 
     const health = await service.health();
-    expect(health).toMatchObject({ state: 'running', scopes: 0, resources: [{ key: 'db', state: 'ready' }] });
+    expect(health).toMatchObject({
+      state: 'running',
+      scopes: 0,
+      resources: [
+        { key: 'db', state: 'ready' },
+        { key: 'transactions', state: 'ready' },
+      ],
+    });
     expect(health.resources[0].layers[1]).toMatchObject({ name: 'notes', stats: { totals: { opened: 1 } } });
     expect(JSON.stringify(health) + service.output()).not.toContain(new URL(database.url).password);
+  });
+
+  test('a note and its event are stored together, or not at all', async () => {
+    const note = await (await service.post('with event')).json();
+    expect(await database.query('select kind from note_events where note_id = $1', [note.id])).toEqual([
+      { kind: 'note-added' },
+    ]);
+
+    await database.query('alter table note_events add constraint refuse check (false) not valid');
+    onTestFinished(() => database.query('alter table note_events drop constraint refuse'));
+    expect((await service.post('without event')).status).toBe(500);
+    expect(await stored('without event')).toBe(0);
   });
 
   test('an exhausted pool gives 503, and a client that leaves gives up its place in the queue', async () => {
