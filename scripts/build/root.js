@@ -1,2 +1,2 @@
-// Injected into every entry by build.js.
-import '../src/index.ts';
+// Injected into every entry by bundle.js.
+import '../../src/index.ts';

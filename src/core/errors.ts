@@ -29,6 +29,8 @@ export type ErrorCode =
 /** The base of every error that the library makes. Branch on `code`, not on the message. */
 export class LeaseholdError extends Error {
   readonly code: ErrorCode;
+  /** The error behind this one, if any. Declared here because `Error` has it only from ES2022 on. */
+  declare cause?: unknown;
 
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
     super(redact(message), options?.cause === undefined ? undefined : options);

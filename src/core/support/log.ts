@@ -1,3 +1,5 @@
+import { isError } from './is-error.js';
+import { load as loadPino } from './pino.js';
 import { describe, redact } from './redact.js';
 
 /** The part of a pino logger that the library uses. */
@@ -14,10 +16,9 @@ let standardError: Logger | undefined;
 export function defaultLogger(): Logger {
   if (standardError !== undefined) return standardError;
   try {
-    const pino: typeof import('pino') = process.getBuiltinModule('node:module').createRequire(import.meta.url)('pino');
-    standardError = pino({ name: 'leasehold', level: 'warn' }, process.stderr);
+    standardError = loadPino()({ name: 'leasehold', level: 'warn' }, process.stderr);
   } catch {
-    // A bundled application may have no pino beside it. Its warnings must still be seen.
+    // A bundle that is an ES module may have no `require`, which pino needs. Its warnings must still be seen.
     const write = (fields: object, msg: string): void => console.error(JSON.stringify({ ...fields, msg }));
     standardError = { debug: write, info: write, warn: write, error: write };
   }
@@ -26,7 +27,7 @@ export function defaultLogger(): Logger {
 
 /** Only these fields are copied: drivers hang commands and connection settings on their errors. */
 export function loggable(error: unknown): object {
-  const { name, code, stack } = error instanceof Error ? (error as NodeJS.ErrnoException) : ({} as never);
+  const { name, code, stack } = isError(error) ? (error as NodeJS.ErrnoException) : ({} as never);
   // Without a prototype, pino takes the error's type from `name`.
   return Object.assign(Object.create(null), { name, message: describe(error), code, stack: stack && redact(stack) });
 }

@@ -1,0 +1,35 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { transformSync } from 'esbuild';
+import { entries } from '../entries.js';
+import { bundle, importPath } from './bundle.js';
+import { packageFiles } from './packages.js';
+
+const CLI = 'cli/main';
+
+/** Writes all of the package's JavaScript into the folder `dist`. */
+export async function writeCode(dist) {
+  function write(path, text, options) {
+    mkdirSync(dirname(join(dist, path)), { recursive: true });
+    writeFileSync(join(dist, path), text, options);
+  }
+
+  write('require/package.json', '{ "type": "commonjs" }\n');
+  const { modules, peers } = await bundle([...entries.map(({ path }) => path), CLI]);
+  for (const [path, text] of Object.entries(packageFiles(peers))) write(path, text);
+  for (const { path, code, names } of modules) {
+    const commonJs = { format: 'cjs', platform: 'node', target: 'es2022', banner: "'use strict';" };
+    const define = { 'import.meta.url': '__filename' };
+    write(`require/${path}`, transformSync(code.replace(/^#!.*\n/, ''), { ...commonJs, define }).code);
+    const required = importPath(path, `require/${path}`);
+    if (path === `${CLI}.js`) {
+      write(path, `#!/usr/bin/env node\nimport '${required}';\n`, { mode: 0o755 });
+      continue;
+    }
+    write(`module/${path}`, code);
+    if (!entries.some((entry) => `${entry.path}.js` === path)) continue;
+    // Node cannot require an ES module that the program is still importing, so inversify is loaded first.
+    const first = code.includes('packages/inversify.js') ? "import 'inversify';\n" : '';
+    write(path, `${first}export { ${names.join(', ')} } from '${required}';\n`);
+  }
+}
