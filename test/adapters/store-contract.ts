@@ -1,9 +1,10 @@
 // What `leases` and `registry` need of a store on a real server, as one suite.
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { lazy, leased, leases, pool, registry } from 'leasehold';
 import { checkStore, ManualClock } from 'leasehold/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { recordingLogger } from '../support/fakes.js';
+import { follow, recordingLogger } from '../support/fakes.js';
 import { startProxy } from '../support/proxy.js';
 
 export const until = (check) => vi.waitFor(check, { timeout: 20_000, interval: 10 });
@@ -214,6 +215,70 @@ export function storeContract(kind) {
     await until(() => expect(changes).toHaveLength(2));
     await registration.release();
     await until(() => expect(changes.flat()).toEqual(['added', 1, 'changed', 2, 'removed', 2]));
+  });
+
+  test('runs a job once for instances that fire apart and close at once', async () => {
+    const { connect } = setUp();
+    let runs = 0;
+    for (const pauseMs of [0, 0, 400]) {
+      await sleep(pauseMs);
+      await using all = leases({ store: connect().store });
+      await using held = await all.of('job', { ttlMs: 300, minHoldMs: 60_000 }).tryAcquire();
+      if (held) runs++;
+    }
+    expect(runs).toBe(1);
+  });
+
+  test('serves a waiter at the end of minHoldMs, without a poll', async () => {
+    const { connect, lock } = setUp();
+    const { store } = connect();
+    const startedAt = performance.now();
+    const held = await lock(connect().store, { ...LONG, minHoldMs: 400 }).acquire();
+    const { acquiring } = await queue(store, () => lock(store).acquire());
+    await held.release();
+    await acquiring;
+    expect(performance.now() - startedAt).toBeGreaterThanOrEqual(400);
+  });
+
+  test('on a silent server, close ends at its deadline', async () => {
+    const { connect, logger } = setUp();
+    const proxy = owned(await startProxy(kind.server()));
+    const { store } = connect({ url: proxy.url });
+    const clock = new ManualClock();
+    const [all, services] = [leases, registry].map((make) => make({ store, logger, clock }));
+    await services.register('api', 'here');
+    await services.watch('api', () => {}).ready();
+    const work = all.of('key', LONG).use((_, { signal }) => once(signal, 'abort'));
+    const { acquiring } = await queue(store, () => all.of('key', LONG).acquire());
+    await until(async () => expect(await kind.listeners()).toBe(1));
+    proxy.silence();
+    const closing = follow(
+      Promise.allSettled([work, acquiring, all.close({ timeoutMs: 200 }), services.close({ timeoutMs: 200 })]),
+    );
+    await clock.advance(300);
+    expect(all.stats()).toMatchObject({ held: 0, waiting: 0 });
+    const closed = follow(Promise.all([all.close(), services.close()]));
+    await clock.advance();
+    expect(closed.state).toBe('resolved');
+    proxy.resume();
+    await until(() => expect(closing.state).toBe('resolved'));
+  });
+
+  test('says how to wrap a URL or a bare client, and shows no password', async () => {
+    const token = 'secret'.repeat(50);
+    const url = Object.assign(new URL(kind.server().url), { username: 'app', password: token }).href;
+    const recipe = kind.recipe(kind.server().url);
+    for (const mistake of [() => kind.store(url), () => kind.store(recipe, { notifications: url })]) {
+      expect(mistake).toThrow(/is a string, but it must be a Resource.*\(url\)\)/);
+    }
+    for (const mistake of [
+      () => kind.store(recipe, url),
+      () => kind.store(recipe, { url }),
+      () => leases({ store: url }),
+    ]) {
+      expect(mistake).toThrow(expect.objectContaining({ message: expect.not.stringContaining('secret') }));
+    }
+    await recipe.use((client) => expect(() => kind.store(client)).toThrow('resource({ open: () => client })'));
   });
 
   test('refuses a newer format', async () => {

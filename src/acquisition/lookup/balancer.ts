@@ -1,10 +1,12 @@
 import { isPermanent, LeaseholdError, rootCause } from '../../core/errors.js';
 import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { type ForwardedAcquire, Wrapper } from '../../core/strategies/wrapper.js';
+import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
 import type { AcquireOptions, CloseOptions } from '../../core/types.js';
 import { listen, unlisten } from '../../core/waiting/abort.js';
 import { AcquireContext } from '../../core/waiting/acquire-context.js';
+import { WaitGroup, waitOrAbort } from '../../core/waiting/wait-or-abort.js';
 import { WaitQueue } from '../../core/waiting/wait-queue.js';
 import { Backend, type SourceFactory } from './backend.js';
 import type { RegistryChild, RegistryState } from './registry-state.js';
@@ -21,6 +23,8 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, RegistryChild
   readonly #backends = new Map<string, Backend<T>>();
   /** Callers who wait for there to be an instance. Each one's `data` is its whole timeout, for the message. */
   readonly #waiters: WaitQueue<void, number>;
+  /** The wait for the store to stop listening, which a silent server would prolong. */
+  readonly #untilDeadline = new WaitGroup();
   #watch: ServiceWatch | undefined;
   #choices = 0;
 
@@ -77,9 +81,14 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, RegistryChild
   }
 
   protected override stop(reason: LeaseholdError): void {
-    this.track(this.#watch?.close());
+    if (this.#watch) this.track(waitOrAbort(this.#watch.close(), { group: this.#untilDeadline }).catch(ignore));
     super.stop(reason);
     for (const backend of this.#backends.values()) backend.closeIfDone();
+  }
+
+  protected override force(reason: LeaseholdError): void {
+    this.#untilDeadline.rejectAll(reason);
+    super.force(reason);
   }
 
   #startWatch(): ServiceWatch {

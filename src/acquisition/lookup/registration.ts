@@ -59,8 +59,9 @@ export class ServiceRegistration implements Registration, RegistryChild, Heartbe
     return ending;
   }
 
-  close(): Promise<void> {
-    return this.#end(this.#state.registry.closedError());
+  /** The registry waits for the tombstone as for any call to its store, which a close deadline bounds. */
+  async close(): Promise<void> {
+    void this.#end(this.#state.registry.closedError());
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -109,7 +110,6 @@ export class ServiceRegistration implements Registration, RegistryChild, Heartbe
     this.#ending = detached(() => send().then(ignore, retry));
     this.#callers.rejectAll(reason);
     state.children.delete(this);
-    state.registry.track(this.#ending);
     if (this.#registered) {
       state.stats.registrations--;
       state.report('deregistered', { instance: this.instance });

@@ -7,8 +7,10 @@ import { cancellationOf } from '../../core/waiting/acquire-context.js';
 import { Semaphore } from '../../core/waiting/semaphore.js';
 import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
+import { findTable } from './find-table.js';
 import { postgres } from './postgres.js';
-import { createIfMissing, identifierRule, quoteName, sendAll } from './schema.js';
+import { identifierRule, quoteName, send, sendAll } from './schema.js';
+import { serverOf } from './server.js';
 import { FORMAT, FORMAT_CONSTRAINT, StoreSql } from './store-sql.js';
 
 /** Where the tables of `postgresStore` are. */
@@ -32,22 +34,27 @@ const tableRules: Rules<PostgresStoreTables> = {
 
 const sqlFor = ({ prefix = 'leasehold_', schema }: PostgresStoreTables): StoreSql => new StoreSql(prefix, schema);
 
+type Statements = (sql: StoreSql) => string;
 type Rows = QueryArrayResult<(string | null)[]>['rows'];
 
 /** Under `lazy` many calls share one client, even those of different stores, and pg takes one statement at a time. */
 const clientLocks = new WeakMap<Client, Semaphore>();
 
 class PostgresStore extends ServerStore<Client> implements Store {
-  readonly #sql: StoreSql;
-  #created = false;
+  readonly #prefix: string | undefined;
+  /** Once the tables are found it names their schema, so that no session's `search_path` can lead to others. */
+  #sql: StoreSql;
+  /** Undefined until the tables are found. */
+  #setRole: string | undefined;
 
   constructor(source: Source<Client>, options: PostgresStoreOptions) {
-    super('postgresStore', source, options, tableRules);
+    super('postgresStore', 'pool(postgres(url))', source, options, tableRules);
+    this.#prefix = options.prefix;
     this.#sql = sqlFor(options);
   }
 
   async claim(claim: Claim, options: AcquireOptions): Promise<ClaimResult> {
-    const [token, holds, permits, retryMs] = (await this.#send(this.#sql.claim(claim), options)).at(-2)?.[0] ?? [];
+    const [token, holds, permits, retryMs] = (await this.#send((sql) => sql.claim(claim), options)).at(-2)?.[0] ?? [];
     if (holds === 't') return { state: 'held', token: BigInt(token as string) };
     if (holds === 'f') return { state: 'waiting', retryMs: Number(retryMs) };
     const differs = claim.mode !== 'renew' && permits !== null && Number(permits) !== claim.permits;
@@ -55,15 +62,15 @@ class PostgresStore extends ServerStore<Client> implements Store {
   }
 
   async release({ key, id }: Pick<Claim, 'key' | 'id'>, options: AcquireOptions): Promise<void> {
-    await this.#send(this.#sql.release(key, id), options);
+    await this.#send((sql) => sql.release(key, id), options);
   }
 
   async put(record: StoreRecord, options: AcquireOptions): Promise<void> {
-    await this.#send(this.#sql.put(record), options);
+    await this.#send((sql) => sql.put(record), options);
   }
 
   async list(prefix: string, options: AcquireOptions): Promise<StoreRecord[]> {
-    const [rows = []] = await this.#send(this.#sql.list(prefix), options);
+    const rows = (await this.#send((sql) => sql.list(prefix), options)).at(-1) ?? [];
     return rows.map(([key, data, ttlMs, format]) => {
       if (Number(format) !== FORMAT) throw this.#newerFormat(undefined);
       return { key: key as string, data: data as string, ttlMs: Number(ttlMs) };
@@ -96,15 +103,47 @@ class PostgresStore extends ServerStore<Client> implements Store {
     return /^(42501|3F000|42703|42601|42P10)$/.test(String(code)) ? 'refused' : undefined;
   }
 
-  #send(sql: string, options: AcquireOptions): Promise<Rows[]> {
+  /**
+   * A pooler in session mode passes notifications on. One in transaction mode does not, and a LISTEN would stay behind
+   * on a session that it shares. There, two clients meet in one session, or one of them changes sessions.
+   */
+  protected override async whyDeaf(listener: Client, options: AcquireOptions): Promise<string | undefined> {
+    if (!(await serverOf(listener)).pooled) return undefined;
+    const sharesSessions = await this.#withClientAlone(options, async (other) => {
+      const pids = new Map<string, Client>();
+      // The order is uneven, so that a pooler which takes its sessions in turn cannot keep to it.
+      for (const client of [listener, other, other, listener, listener, other, listener]) {
+        const pid = String((await send(client, 'select pg_backend_pid()')).rows[0]);
+        if ((pids.get(pid) ?? client) !== client) return true;
+        pids.set(pid, client);
+      }
+      return pids.size > 2;
+    });
+    return sharesSessions ? 'a pooler in transaction mode, such as PgBouncer, cannot LISTEN.' : undefined;
+  }
+
+  #withClientAlone<V>(options: AcquireOptions, work: (client: Client) => Promise<V>): Promise<V> {
     return this.withClient(options, (client) => {
       const lock = clientLocks.get(client) ?? new Semaphore(1);
       clientLocks.set(client, lock);
-      return lock.run(() => this.#sendNow(client, sql, options));
+      return lock.run(() => work(client));
     });
   }
 
-  async #sendNow(client: Client, sql: string, options: AcquireOptions): Promise<Rows[]> {
+  #send(statements: Statements, options: AcquireOptions): Promise<Rows[]> {
+    return this.#withClientAlone(options, (client) => this.#sendNow(client, statements, options));
+  }
+
+  async #findTables(client: Client): Promise<void> {
+    const found = await findTable(client, this.#sql.counters, this.#sql.create());
+    if (found === undefined) throw new Error(`The table ${this.#sql.counters} was dropped as soon as it was created.`);
+    // Another call may have found them meanwhile, and have been granted a lease there.
+    if (this.#setRole !== undefined) return;
+    this.#sql = sqlFor({ prefix: this.#prefix, schema: found.schema });
+    this.#setRole = found.setRole;
+  }
+
+  async #sendNow(client: Client, statements: Statements, options: AcquireOptions): Promise<Rows[]> {
     const cancellation = cancellationOf(options);
     if (cancellation?.aborted) throw cancellation.reason;
     const status = client.getTransactionStatus?.();
@@ -112,12 +151,11 @@ class PostgresStore extends ServerStore<Client> implements Store {
       throw new Error("The connection is in someone else's transaction. Give the store a pool, not a shared client.");
     }
     try {
-      if (!this.#created) await createIfMissing(client, this.#sql.counters, this.#sql.create());
-      this.#created = true;
-      return (await sendAll(client, sql)).map(({ rows }) => rows);
+      if (this.#setRole === undefined) await this.#findTables(client);
+      return (await sendAll(client, `${this.#setRole} ${statements(this.#sql)}`)).map(({ rows }) => rows);
     } catch (error) {
       const { code, constraint } = error as { code?: string; constraint?: string };
-      if (code === '42P01') this.#created = false;
+      if (code === '42P01') this.#setRole = undefined;
       throw constraint === FORMAT_CONSTRAINT ? this.#newerFormat(error) : error;
     }
   }

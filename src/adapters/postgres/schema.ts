@@ -43,14 +43,6 @@ export const DURABLY = `set transaction isolation level read committed, read wri
 
 export const codeOf = (error: unknown): unknown => (error as { code?: unknown } | undefined)?.code;
 
-/**
- * Runs `ddl`, which must say `if not exists`, unless the table is there: a role that may only use it needs no more.
- */
-export async function createIfMissing(client: Client, quotedTable: string, ddl: string): Promise<void> {
-  const { rows } = await send(client, `select to_regclass(${quoteText(quotedTable)})`);
-  if (rows[0]?.[0] === null) await create(client, ddl);
-}
-
 /** The lock is for processes that start together, since two statements that say `if not exists` can still collide. */
 export async function create(client: Client, ddl: string): Promise<void> {
   await send(client, `${DURABLY} select pg_advisory_xact_lock(hashtext('leasehold')); ${ddl}`);

@@ -92,7 +92,8 @@ create table if not exists ${this.counters} (
 
   release(key: string, id: string): string {
     const queue = `${this.#claims} where key = ${quoteText(key)}`;
-    return `${this.#lockKey(key)}
+    // Its own entry is deleted last even if it has expired, so that the next in the queue is told.
+    return `${this.#lockKey(key, id)}
       with gone as (delete from ${queue} and id = ${quoteText(id)} returning permits)
       select pg_notify(${quoteText(this.channel)}, newest.id) from gone,
         lateral (select id from ${queue} and id <> ${quoteText(id)} order by place offset gone.permits - 1 limit 1) newest`;
@@ -119,11 +120,12 @@ create table if not exists ${this.counters} (
    * Locks the key, advances its counter for a position or a token, and drops expired entries. The counter is at least
    * the time of day, so that tokens keep growing even if the table is lost.
    */
-  #lockKey(key: string): string {
+  #lockKey(key: string, spared?: string): string {
     return `${DURABLY}
       insert into ${this.counters} as counter (id, format, token)
       values (${counterOf(key)}, ${FORMAT}, extract(epoch from clock_timestamp()) * 1000000)
       on conflict (id) do update set token = greatest(counter.token + 1, excluded.token);
-      delete from ${this.#claims} where key = ${quoteText(key)} and expires_at <= ${NOW};`;
+      delete from ${this.#claims} where key = ${quoteText(key)} and expires_at <= ${NOW}
+        ${spared === undefined ? '' : `and id <> ${quoteText(spared)}`};`;
   }
 }

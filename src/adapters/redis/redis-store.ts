@@ -1,13 +1,12 @@
-import type { Cluster, Redis } from 'ioredis';
+import type { Cluster, Redis, RedisOptions } from 'ioredis';
 import { LeaseholdError } from '../../core/errors.js';
-import { resource } from '../../core/recipes/recipe.js';
-import { ignore } from '../../core/support/async.js';
 import type { Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
+import { anyNodeOptions, dropSilentNodes } from './cluster-nodes.js';
 import { redis } from './redis.js';
-import { CLAIM, FORMAT, LIST, PUT, RELEASE, type Script } from './store-scripts.js';
+import { CLAIM, FORMAT, LIST, PUT, RELEASE, type Script, TRY_COMMANDS } from './store-scripts.js';
 
 type Client = Redis | Cluster;
 
@@ -20,6 +19,14 @@ export interface RedisStoreOptions extends ServerStoreOptions<Client> {
 const rules: Rules<Pick<RedisStoreOptions, 'prefix'>> = {
   prefix: { allowed: 'a string without braces', test: (v) => typeof v === 'string' && !/[{}]/.test(v) },
 };
+
+/** What Redis 6 puts before the error of a command in a script. */
+const SCRIPT_PREFIX = /^ERR Error running script \(.*?\): (@?user_script: ?\d+: )*/;
+/** A command in a script that the user may not run, or that the server has renamed. Most versions do not name it. */
+const COMMAND_REFUSED = /user executing the script can't run|no permissions to run|Unknown Redis command called/;
+const REFUSED =
+  /^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|WRONGTYPE|(ERR )?(unknown command|The user executing|ACL failure))/;
+const LEASE_COMMANDS = [...new Set([...CLAIM.commands, ...RELEASE.commands])];
 
 const isCluster = (client: Client): client is Cluster => client.isCluster;
 
@@ -37,9 +44,11 @@ class RedisStore extends ServerStore<Client> implements Store {
   readonly #recordKeys: string[];
   /** Claims that are in a key's sorted sets, for which the short forms of claim and release cannot work. */
   readonly #queued = new WeakSet<object>();
+  #inspected = false;
+  #warnedOfPolicy = false;
 
   constructor(source: Source<Client>, options: RedisStoreOptions) {
-    super('redisStore', source, options, rules);
+    super('redisStore', 'lazy(redis(url))', source, options, rules);
     this.#prefix = options.prefix ?? 'leasehold:';
     this.#recordKeys = ['data', 'keys', 'expiry'].map((part) => `${this.#prefix}{records}:${part}`);
   }
@@ -88,12 +97,27 @@ class RedisStore extends ServerStore<Client> implements Store {
     return (rows as [string, string, number][]).map(([key, data, left]) => ({ key, data, ttlMs: Number(left) }));
   }
 
-  protected recipeLike(client: Client): Source<Client> {
-    if (!isCluster(client)) return redis(client.options);
-    return resource({
-      open: () => client.duplicate([], { lazyConnect: false, enableOfflineQueue: true }).on('error', ignore),
-      close: (cluster) => cluster.disconnect(),
-    });
+  async checkLeaseAccess(options: AcquireOptions): Promise<void> {
+    await this.withClient(options, (client) => this.#checkCommands(client, this.#stateKey('%ready'), LEASE_COMMANDS));
+  }
+
+  protected async recipeLike(client: Client): Promise<Source<Client>> {
+    if (isCluster(client)) return redis(await anyNodeOptions(client));
+    // Connections to the Sentinels would keep the process alive. Waiters poll until Sentinel has cut this one.
+    return redis({ ...client.options, failoverDetector: false } as RedisOptions);
+  }
+
+  /** One dead node must not cost a cluster client its connections to the others, nor what it knows of them. */
+  protected override repair(client: Client): boolean {
+    if (!isCluster(client) || client.status !== 'ready') return false;
+    void dropSilentNodes(client);
+    return true;
+  }
+
+  protected override inspect(client: Client): Promise<void> | undefined {
+    if (this.#inspected) return undefined;
+    this.#inspected = true;
+    return this.#warnOfSettings(client);
   }
 
   protected forwardMessages(client: Client, listener: (announced: string) => void): void {
@@ -105,11 +129,40 @@ class RedisStore extends ServerStore<Client> implements Store {
     return client.subscribe(this.#channel(client));
   }
 
-  protected classify({ message }: Error): 'refused' | 'demoted' | undefined {
+  protected classify(error: Error): 'refused' | 'demoted' | undefined {
+    const message = error.message.replace(SCRIPT_PREFIX, '');
     if (/^(-?READONLY|ERR .*-READONLY)/.test(message)) return 'demoted';
-    const refused =
-      /^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|WRONGTYPE|ERR (unknown command|The user executing|ACL failure))/;
-    return refused.test(message) ? 'refused' : undefined;
+    return REFUSED.test(message) ? 'refused' : undefined;
+  }
+
+  /** INFO stands in for CONFIG, which hosted servers withhold. A user who may run neither gets no warning. */
+  async #warnOfSettings(client: Client): Promise<void> {
+    if (!isCluster(client) && client.options.sentinels && !client.options.failoverDetector) {
+      const message = 'has a Sentinel client without failoverDetector, so a failover can give a lease two holders.';
+      this.warn('store-unsafe', `${message} Set failoverDetector: true.`);
+    }
+    const ask = async (server: Redis): Promise<void> => {
+      const policy = /^maxmemory_policy:(\S+)/m.exec(await server.info('memory'))?.[1];
+      if (policy === undefined || policy === 'noeviction' || this.#warnedOfPolicy) return;
+      this.#warnedOfPolicy = true;
+      const message = `is on a server whose maxmemory-policy is ${policy}. When it is full it evicts leases that are held`;
+      this.warn('store-unsafe', `${message}, and grants them again. Set maxmemory-policy to noeviction.`);
+    };
+    const servers = isCluster(client) ? client.nodes('master') : [client];
+    // The first answer is enough to go on with, so that a silent node holds up no call.
+    await Promise.any(servers.map(ask)).catch((failures: AggregateError) => {
+      this.#inspected = failures.errors.some((error: Error) => this.classify(error) === 'refused');
+    });
+  }
+
+  /** Throws `STORE_REFUSED` with the names of those of `commands` that a script may not run. */
+  async #checkCommands(client: Client, key: string, commands: readonly string[], cause?: unknown): Promise<void> {
+    const failed = (await client.eval(TRY_COMMANDS.lua, 1, `${key}:absent`, ...commands)) as [string, string][];
+    const refused = failed.filter(([, error]) => COMMAND_REFUSED.test(error)).map(([command]) => command);
+    if (refused.length === 0) return;
+    const grants = refused.map((command) => `+${command.toLowerCase()}`).join(' ');
+    const message = `was refused: its Redis user may not run ${refused.join(', ')}. Allow that with ACL SETUSER <user> ${grants}`;
+    throw new LeaseholdError('STORE_REFUSED', `${this.context.label} ${message}`, { cause });
   }
 
   /** The braces put it in one slot of a cluster with its queue. */
@@ -127,11 +180,12 @@ class RedisStore extends ServerStore<Client> implements Store {
     return `${client.options.keyPrefix ?? ''}${this.#prefix}news`;
   }
 
-  #run(client: Client, { sha, lua }: Script, keys: string[], args: (string | number)[]): Promise<unknown> {
+  #run(client: Client, { sha, lua, commands }: Script, keys: string[], args: (string | number)[]): Promise<unknown> {
     batchWrites(client);
     return client.evalsha(sha, keys.length, ...keys, ...args).catch((error: Error) => {
       const loaded = error.message.startsWith('NOSCRIPT') ? client.eval(lua, keys.length, ...keys, ...args) : undefined;
-      return (loaded ?? Promise.reject(error)).catch((cause: Error) => {
+      return (loaded ?? Promise.reject(error)).catch(async (cause: Error) => {
+        if (COMMAND_REFUSED.test(cause.message)) await this.#checkCommands(client, keys[0] as string, commands, cause);
         const found = /LEASEHOLD_FORMAT (\S+)/.exec(cause.message)?.[1];
         if (found === undefined) throw cause;
         const message = `found format ${found} at ${keys[0]}, and reads only ${FORMAT}. Upgrade leasehold, or use another prefix.`;

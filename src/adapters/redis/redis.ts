@@ -5,17 +5,20 @@ import { RedisSession } from './session.js';
 
 const PERMANENT = /^(WRONGPASS|NOAUTH|NOPERM|DENIED|ERR invalid password|ERR DB index|ERR SELECT is not allowed)/;
 
+export const isPermanentFailure = ({ message }: Error): boolean => PERMANENT.test(message);
+
 const driver: Driver<Redis, RedisOptions> = {
   name: 'redis',
   schemes: ['redis', 'rediss'],
+  readsScheme: true,
   takesPath: true,
   start: (target, broken) => new RedisSession(target, broken),
-  isPermanent: ({ message }) => PERMANENT.test(message),
+  isPermanent: isPermanentFailure,
 };
 
 /**
  * Redis connections, from a URL or ioredis options. Each client is one connection and never reconnects by itself:
- * the strategy around it replaces it, and its holder is told.
+ * the strategy around it replaces it, and its holder is told. With `sentinels`, a failover breaks it too.
  */
 export function redis(target: string | RedisOptions, options?: ConnectionOptions<Redis>): Resource<Redis> {
   return connectionRecipe(driver, target, options);

@@ -1,9 +1,10 @@
 // Relies on these private parts of ioredis: commandQueue, condition, and that every command passes sendCommand.
 import type { Redis, RedisOptions } from 'ioredis';
+import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
 import { type Session, setSocketRef, socketClosed } from '../shared/session.js';
 
-const ioredis = peer<typeof import('ioredis')>('ioredis');
+export const ioredis = peer<typeof import('ioredis')>('ioredis');
 
 /** A client that reconnected by itself would lose its holder's WATCH, or send a command twice, and tell no one. */
 const ONE_CONNECTION = {
@@ -14,6 +15,20 @@ const ONE_CONNECTION = {
   disconnectTimeout: 0,
 } satisfies RedisOptions;
 
+const DEFAULTS = {
+  // The timer with which ioredis waits for a loading server outlives an abort, so it is kept short.
+  maxLoadingRetryTime: 250,
+  // After a failover the old master goes on taking writes, and loses them, until Sentinel demotes it seconds later.
+  failoverDetector: true,
+  // Without it, one silent Sentinel would keep the others from being asked.
+  sentinelCommandTimeout: 2000,
+} satisfies RedisOptions;
+
+/** ioredis 5 keeps track of these only under their names in lower case, and `call` passes a name on as it is. */
+const TRACKED_BY_DRIVER = /^(select|[ps]?(un)?subscribe)$/;
+
+const addressOf = ({ stream }: Redis): string => `${stream.remoteAddress}:${stream.remotePort}`;
+
 export class RedisSession implements Session<Redis> {
   readonly value: Redis;
   #database = 0;
@@ -23,10 +38,11 @@ export class RedisSession implements Session<Redis> {
   #databaseUnknown = false;
   /** RESET undoes the login, the protocol and all that `onOpen` did. */
   #wasReset = false;
+  /** The connection with which `#confirmMaster` asks. */
+  #probe: RedisSession | undefined;
 
   constructor(target: string | RedisOptions, broken: (cause: unknown) => void) {
-    // The timer with which ioredis waits for a loading server outlives an abort, so it is kept short.
-    const options = { maxLoadingRetryTime: 250, ...(typeof target === 'string' ? {} : target), ...ONE_CONNECTION };
+    const options = { ...DEFAULTS, ...(typeof target === 'string' ? {} : target), ...ONE_CONNECTION };
     // Of two arguments, the first to name an option wins, and a URL can name any.
     const Client = ioredis.Redis as new (options: RedisOptions, url?: string) => Redis;
     const client = new Client(options as RedisOptions, typeof target === 'string' ? target : undefined);
@@ -37,10 +53,13 @@ export class RedisSession implements Session<Redis> {
       broken(error);
     });
     client.once('end', () => broken(new Error('The connection was closed.')));
+    client.once('failoverSubscribed', () => void this.#confirmMaster(broken));
 
     const sendCommand = client.sendCommand;
     client.sendCommand = (command, stream) => {
-      this.#trackCommand(command.name.toLowerCase());
+      const name = command.name.toLowerCase();
+      if (name !== command.name && TRACKED_BY_DRIVER.test(name)) command.name = name;
+      this.#trackCommand(name);
       return sendCommand.call(client, command, stream);
     };
   }
@@ -90,8 +109,25 @@ export class RedisSession implements Session<Redis> {
   }
 
   destroy(): void {
-    if (this.value.status !== 'end') this.value.disconnect();
+    // The connections to the Sentinels may outlast the one to the server.
+    if (this.value.status !== 'end' || this.value.options.sentinels) this.value.disconnect();
     this.value.stream?.destroy();
+    this.#probe?.destroy();
+  }
+
+  /** ioredis listens for failovers only once it has connected, so it misses one that was announced in between. */
+  async #confirmMaster(broken: (cause: unknown) => void): Promise<void> {
+    const { options, stream } = this.value;
+    if (options.role !== 'master' || stream.destroyed) return;
+    const probe = new RedisSession(
+      { ...options, failoverDetector: false, sentinelRetryStrategy: ignore } as RedisOptions,
+      ignore,
+    );
+    this.#probe = probe;
+    const reached = await probe.value.connect().then(() => addressOf(probe.value), ignore);
+    this.#probe = undefined;
+    probe.destroy();
+    if (reached !== undefined && reached !== addressOf(this.value)) broken(new Error('Sentinel names another master.'));
   }
 
   #trackCommand(command: string): void {

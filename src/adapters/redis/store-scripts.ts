@@ -6,10 +6,13 @@ export const FORMAT = 1;
 export interface Script {
   readonly lua: string;
   readonly sha: string;
+  /** The commands that it cannot do without. */
+  readonly commands: readonly string[];
 }
 
 function script(lua: string): Script {
-  return { lua, sha: createHash('sha1').update(lua).digest('hex') };
+  const commands = new Set(Array.from(lua.matchAll(/redis\.call\('(\w+)'/g), ([, name]) => name as string));
+  return { lua, sha: createHash('sha1').update(lua).digest('hex'), commands: [...commands] };
 }
 
 const REFUSE_FORMAT = `return redis.error_reply('LEASEHOLD_FORMAT ' .. (string.match(found, '^%d+') or '?'))`;
@@ -149,3 +152,18 @@ for _, key in ipairs(redis.call('ZRANGEBYLEX', KEYS[2], '[' .. ARGV[1], '(' .. A
   if data then records[#records + 1] = { key, string.sub(data, 2), left } end
 end
 return records`);
+
+/**
+ * KEYS: one that does not exist. ARGV: commands. Answers with each command that failed, and its error. Redis counts the
+ * arguments before it checks rights and reads them after, so HSET and ZADD get enough of them, but invalid ones.
+ */
+export const TRY_COMMANDS = script(`
+local key, failed = KEYS[1], {}
+local arguments = { TIME = {}, HGETALL = { key }, EXISTS = { key }, DEL = { key }, PTTL = { key }, ZCARD = { key },
+  HSET = { key, 0, 0, 0 }, ZADD = { key, 'x', 0 }, ZRANGE = { key, 0, 0 }, ZRANGEBYSCORE = { key, 0, 0 },
+  ZRANGEBYLEX = { key, '-', '+' } }
+for _, command in ipairs(ARGV) do
+  local reply = redis.pcall(command, unpack(arguments[command] or { key, 0 }))
+  if type(reply) == 'table' and reply.err then failed[#failed + 1] = { command, reply.err } end
+end
+return failed`);

@@ -38,15 +38,20 @@ export class RemovalRetries {
     this.#add(removal)?.schedule(FIRST_REPEAT_MS);
   }
 
+  /** For one that is not due yet. */
+  sendAfter(removal: Removal, delayMs: number): void {
+    this.#add(removal, delayMs)?.schedule(delayMs);
+  }
+
   stop(): void {
     this.#stopped = true;
     for (const heartbeat of this.#running) void heartbeat.stop();
   }
 
-  #add({ send, ttlMs, knownToExist, mayBeUndone }: Removal): Heartbeat | undefined {
+  #add({ send, ttlMs, knownToExist, mayBeUndone }: Removal, dueInMs = 0): Heartbeat | undefined {
     if (this.#stopped || (!knownToExist && this.#running.size >= MOST_RETRIES)) return undefined;
     const { clock } = this.#context;
-    const since = clock.now();
+    const since = clock.now() + dueInMs;
     const end = (): number => {
       void heartbeat.stop();
       this.#running.delete(heartbeat);

@@ -1,6 +1,7 @@
 import { type CommonOptions, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../../core/context.js';
 import { isPermanent, LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
 import type { Component } from '../../core/strategies/component.js';
+import { ignore } from '../../core/support/async.js';
 import { is, type Rules, shaped } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
 import type { Deadline } from '../../core/time/deadlines.js';
@@ -64,10 +65,13 @@ class StoreRequest extends AcquireContext {
 
 type Operation<V> = (store: Store, options: AcquireOptions) => Promise<V>;
 
-interface CallOptions {
+export interface CallOptions {
   /** Default: `hookTimeoutMs`. */
   timeoutMs?: number;
-  /** Whether a close deadline leaves the call running, because others would wait a whole `ttlMs` without it. */
+  /**
+   * Whether a close deadline leaves the call running, because others would wait a whole `ttlMs` without it. Past its
+   * deadline, `close` waits only for such calls as were under way before it began.
+   */
   mustFinish?: boolean;
 }
 
@@ -84,7 +88,7 @@ export class StoreClient {
   readonly #idPrefix = `${crypto.randomUUID().replaceAll('-', '').slice(-20)}.`;
   /** Those who wait in `callUntilAnswered`. */
   readonly #callers = new WaitGroup();
-  /** The calls in flight that end at `#cutOffAt`. */
+  /** The calls in flight, and other waits for the store, that end at `#cutOffAt`. */
   readonly #abortableCalls = new WaitGroup();
   #cutOffAt = Infinity;
   #cutOff: Deadline | undefined;
@@ -98,7 +102,7 @@ export class StoreClient {
     this.#onFailure = onFailure;
     this.acquireTimeoutMs = options.acquireTimeoutMs ?? DEFAULT_ACQUIRE_TIMEOUT_MS;
     this.pollMs = options.pollMs ?? 2000;
-    this.subscription = new Subscription(owner, this.#store);
+    this.subscription = new Subscription(owner, this.#store, (work) => this.#untilCutOff(work));
   }
 
   get idle(): boolean {
@@ -118,16 +122,23 @@ export class StoreClient {
     if (group && closed && context.clock.now() >= this.#cutOffAt) return Promise.reject(this.#owner.closedError());
     // The wait for a connection ends a little sooner, since its error knows more about the reason.
     const request = new StoreRequest(context, Math.ceil(ms * 0.9), true);
+    const outlivesClose = closed && group === undefined;
+    const succeed = (): void => {
+      this.#callSucceeded();
+      if (!outlivesClose) this.#callEnded();
+    };
     const fail = (error: unknown): void => {
       if (request.aborted) return;
       request.abort(error);
       this.#callFailed(error);
+      if (!outlivesClose) this.#callEnded();
     };
     const error = () => new LeaseholdError('TIMEOUT', `The store did not answer within ${Math.ceil(ms)} ms.`);
     const timeout = { deadlines: context.background, ms, error };
     this.#calls++;
     const answer = waitOrAbort(this.#invoke(operation, request), { timeout, group, onGiveUp: fail });
-    answer.then(() => this.#callSucceeded(), fail);
+    const ended = answer.then(succeed, fail);
+    if (outlivesClose) void this.#untilCutOff(ended).then(() => this.#callEnded());
     this.#scheduleCutOff();
     return answer;
   }
@@ -190,6 +201,13 @@ export class StoreClient {
     }
   }
 
+  /** Resolves when `work` has settled, or soon after the close deadline. The work goes on. */
+  #untilCutOff(work: Promise<unknown>): Promise<void> {
+    const waiting = waitOrAbort(work, { group: this.#abortableCalls });
+    this.#scheduleCutOff();
+    return waiting.catch(ignore).then(() => this.#scheduleCutOff());
+  }
+
   /** The timer exists only while there are calls to cut off, so that none is left after a close. */
   #scheduleCutOff(): void {
     if (this.#cutOffAt === Infinity) return;
@@ -203,7 +221,6 @@ export class StoreClient {
   #callSucceeded(): void {
     if (this.failure !== undefined) this.#owner.context.log('info', 'store-recovered', 'can reach its store again.');
     this.failure = undefined;
-    this.#callEnded();
   }
 
   #callFailed(error: unknown): void {
@@ -212,7 +229,6 @@ export class StoreClient {
     const err = rootCause(this.failure);
     this.#owner.context.log(level, 'store-failed', `saw a call to its store fail: ${describe(err)}`, { err });
     this.#onFailure(error);
-    this.#callEnded();
   }
 
   #callEnded(): void {

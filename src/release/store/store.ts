@@ -10,7 +10,7 @@ export interface Claim {
   readonly permits: number;
   /** For an `id` that is not in the queue: `wait` joins, `try` joins only if it would hold, and `renew` never joins. */
   readonly mode: 'wait' | 'try' | 'renew';
-  /** How long the entry lasts from now, if it holds the lease. A whole number. */
+  /** How long the entry lasts from now, if it holds the lease, even if that shortens it. A whole number. */
   readonly ttlMs: number;
   /** How long the entry lasts from now, if it has to wait. A whole number. */
   readonly waitingTtlMs: number;
@@ -60,4 +60,6 @@ export interface Store {
    * only save time: any may be lost. Gives a function that unsubscribes.
    */
   subscribe(listener: (announced: string | undefined) => void): () => unknown;
+  /** For `ready()` of `leases`: rejects with `STORE_REFUSED` if a right is missing that only some claims need. */
+  checkLeaseAccess?(options: AcquireOptions): Promise<void>;
 }

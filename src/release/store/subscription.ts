@@ -17,12 +17,15 @@ export class Subscription {
   readonly #owner: Component;
   readonly #store: Store;
   readonly #subscribers = new Map<string, Set<Subscriber>>();
+  /** Ends the wait for the store's `unsubscribe` when the owner's close deadline has passed. */
+  readonly #untilCutOff: (work: Promise<unknown>) => Promise<unknown>;
   #unsubscribe: (() => unknown) | undefined;
   #idleDeadline: Deadline | undefined;
 
-  constructor(owner: Component, store: Store) {
+  constructor(owner: Component, store: Store, untilCutOff: (work: Promise<unknown>) => Promise<unknown>) {
     this.#owner = owner;
     this.#store = store;
+    this.#untilCutOff = untilCutOff;
   }
 
   get isOpen(): boolean {
@@ -58,7 +61,7 @@ export class Subscription {
     if (unsubscribe === undefined || this.#subscribers.size > 0) return undefined;
     this.#unsubscribe = undefined;
     if (this.#idleDeadline !== undefined) context.background.cancel(this.#idleDeadline);
-    const closing = Promise.resolve(context.run("the store's unsubscribe", unsubscribe));
+    const closing = this.#untilCutOff(Promise.resolve(context.run("the store's unsubscribe", unsubscribe)));
     this.#owner.track(closing);
     return closing;
   }

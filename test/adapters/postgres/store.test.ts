@@ -5,6 +5,8 @@ import { checkStore } from 'leasehold/testing';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
+import { startPgBouncer } from '../../support/pgbouncer.js';
+import { describePgBouncer } from '../../support/suites.js';
 import { LONG, owned, storeContract, until } from '../store-contract.js';
 
 let server;
@@ -53,6 +55,53 @@ test('processes that start together create the tables once, and again if they ar
   await server.query(`drop table ${prefix}counters, ${prefix}claims, ${prefix}records`);
   const after = await all[0].use(({ token }) => token);
   expect(tokens.filter((token) => token >= after)).toEqual([]);
+});
+
+test('keeps to its tables and role, whatever a holder of the pool leaves in the session', async () => {
+  await server.query('create schema tenant; create role visitor');
+  const { connect, lock } = setUp();
+  const { source, store } = connect({ wrap: (recipe) => pool(recipe, { max: 1 }) });
+  await lock(connect().store).acquire();
+  const lease = lock(store);
+  for (const statement of ['set search_path = tenant', 'set search_path = tenant, public', 'set role visitor']) {
+    await source.use((client) => client.query(statement));
+    expect(await lease.tryAcquire()).toBeUndefined();
+  }
+  expect(await count(`pg_tables where schemaname = 'tenant'`)).toBe(0);
+  expect((await source.use((client) => client.query('select current_user'))).rows).toEqual([
+    { current_user: 'visitor' },
+  ]);
+});
+
+describePgBouncer('behind PgBouncer', () => {
+  async function contend(settings, options) {
+    const pooler = owned(await startPgBouncer(server, { poolSize: 4, settings }));
+    const { connect, lock, logger } = setUp();
+    const { store } = connect({ url: pooler.url });
+    const lease = lock(store, LONG, options);
+    const held = await lease.acquire();
+    return { held, logger, ...(await queue(store, () => lease.use(() => 'served'))), pooler };
+  }
+
+  test.each([0, 1])('in transaction mode it warns, polls and leaves no LISTEN (round robin: %d)', async (inTurn) => {
+    const { held, logger, acquiring, pooler } = await contend({ server_round_robin: inTurn }, { pollMs: 20 });
+    await until(() => expect(logger.warnings).toHaveLength(1));
+    await held.release();
+    expect(await acquiring).toBe('served');
+    const channels = () => pooler.query('select array(select pg_listening_channels()) as names, pg_sleep(0.1)');
+    for (const [{ names }] of await Promise.all([1, 2, 3, 4].map(channels))) expect(names).toEqual([]);
+    expect(logger.warnings).toMatchObject([
+      { event: 'store-polling', msg: expect.stringContaining('Set notifications') },
+    ]);
+  });
+
+  test('in session mode it listens', async () => {
+    const { held, logger, acquiring } = await contend({ pool_mode: 'session' });
+    await until(async () => expect(await count(`pg_stat_activity where query like 'listen %'`)).toBe(1));
+    await held.release();
+    expect(await acquiring).toBe('served');
+    expect(logger.warnings).toEqual([]);
+  });
 });
 
 test('goes by the last token when the clock is behind it', async () => {

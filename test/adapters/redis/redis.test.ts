@@ -39,6 +39,7 @@ describeRedis('redis', () => {
     ['inside MULTI', async (client) => [await client.multi({ pipeline: false }), await client.set('key', 'lost')]],
     ['watching a key', (client) => client.watch('key')],
     ['on another database', (client) => client.select(3)],
+    ["after call('SELECT')", (client) => client.call('SELECT', 5)],
     [
       'with a SELECT queued in MULTI',
       async (client) => [await client.select(3), await client.multi({ pipeline: false }), await client.select(0)],
@@ -64,6 +65,12 @@ describeRedis('redis', () => {
     expect(await db.use(idOf)).toBe(id);
   });
 
+  test("the database that onOpen chose with call('SELECT') is the one restored", async () => {
+    const db = quietPool(redis(server.url, { onOpen: (client) => client.call('SELECT', 5) }), { max: 1 });
+    await db.use((client) => client.select(3));
+    expect(await db.use((client) => client.client('INFO'))).toMatch(/ db=5 /);
+  });
+
   test('a connection that comes back after RESET, and so logged out, is replaced', async () => {
     const db = quietPool(redis(server.url), { max: 1 });
     const id = await db.use(idOf);
@@ -78,5 +85,8 @@ describeRedis('redis', () => {
     expect(await db.use(idOf)).toBe(id);
     await db.use((client) => client.subscribe('news'));
     expect(await db.use(idOf)).not.toBe(id);
+    const next = await db.use(idOf);
+    await db.use((client) => client.call('SUBSCRIBE', 'news'));
+    expect(await db.use(idOf)).not.toBe(next);
   });
 });

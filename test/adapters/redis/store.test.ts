@@ -1,6 +1,8 @@
+import { readFileSync } from 'node:fs';
+import { inspect } from 'node:util';
 import { Cluster, Redis } from 'ioredis';
 import { lazy, leases, pool, registry, resource } from 'leasehold';
-import { redis, redisStore } from 'leasehold/redis';
+import { redis, redisCluster, redisStore } from 'leasehold/redis';
 import { checkStore } from 'leasehold/testing';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { recordingLogger } from '../../support/fakes.js';
@@ -49,6 +51,52 @@ describeRedis('redisStore', () => {
     await expect(outside.ready()).rejects.toMatchObject({ code: 'STORE_REFUSED' });
   });
 
+  test.each([
+    ['-time', /may not run TIME\./],
+    ['-@sortedset', /may not run .*ZRANGEBY.*ZSCORE/],
+  ])('names the commands that a user with %s lacks', async (rule, names) => {
+    await admin((client) => client.acl('SETUSER', 'narrow', 'reset', 'on', '>secret', '~*', '&*', '+@all', rule));
+    const { connect, lock, logger } = setUp();
+    const { store } = connect({ url: server.url.replace('//', '//narrow:secret@') });
+    const refusal = { code: 'STORE_REFUSED', message: expect.stringMatching(names) };
+    await expect(lock(store).ready()).rejects.toMatchObject(refusal);
+    await expect(owned(registry({ store, logger })).ready()).rejects.toMatchObject(refusal);
+  });
+
+  test('needs no command but those that the manual lists, and ready() stores nothing', async () => {
+    const manual = readFileSync(new URL('../../../docs/leases.md', import.meta.url), 'utf8');
+    const rules = /ACL SETUSER app ([^`]+)/.exec(manual)[1].trim().split(/\s+/);
+    await admin((client) => client.acl('SETUSER', 'least', 'on', '>secret', ...rules));
+    const store = redisStore(owned(pool(redis(server.url.replace('//', '//least:secret@')))));
+    await owned(leases({ store })).ready();
+    expect(await admin((client) => client.keys('leasehold:*ready*'))).toEqual([]);
+    await checkStore(store);
+  });
+
+  test.each(['allkeys-lru', 'volatile-ttl'])('warns once of maxmemory-policy %s', async (policy) => {
+    await admin((client) => client.config('SET', 'maxmemory-policy', policy));
+    owned({ stop: () => admin((client) => client.config('SET', 'maxmemory-policy', 'noeviction')) });
+    const logger = recordingLogger();
+    const lease = owned(leases({ store: redisStore(redis(server.url), { prefix: policy }), logger })).of('key', LONG);
+    await lease.use(() => {});
+    await lease.ready();
+    expect(logger.warnings).toMatchObject([
+      { event: 'store-unsafe', msg: expect.stringContaining(`maxmemory-policy is ${policy}`) },
+    ]);
+  });
+
+  test('keeps leases and tokens across a restart, with appendfsync always', async () => {
+    const own = owned(await startRedis({ settings: { appendonly: 'yes', appendfsync: 'always' } }));
+    const { connect, lock } = setUp();
+    const lease = lock(connect({ url: own.url }).store);
+    const held = await lease.acquire();
+    const { token } = held.value;
+    await own.restart();
+    expect(await lease.tryAcquire()).toBeUndefined();
+    await held.release();
+    expect((await lease.acquire()).value.token).toBeGreaterThan(token);
+  });
+
   test('works by polling for a user who may use no channel', async () => {
     await admin((client) => client.acl('SETUSER', 'mute', 'on', '>secret', '~*', 'resetchannels', '+@all'));
     const { connect, lock, logger } = setUp();
@@ -92,6 +140,34 @@ describeRedis('redisStore', () => {
       const lease = all.of(key, { ...LONG, permits: 2 });
       expect([await lease.tryAcquire(), await lease.tryAcquire()].map((held) => held.value.key)).toEqual([key, key]);
     }
+
+    const clients = owned(
+      pool(redisCluster([node.url], { keyPrefix: 'own:', onOpen: (client) => client.incr('opens') }), {
+        logger: recordingLogger(),
+      }),
+    );
+    await clients.use((client) => client.get('a'));
+    await clients.use((client) => client.subscribe('news'));
+    expect(await clients.use((client) => client.get('opens'))).toBe('2');
+    await admin((client) => client.config('SET', 'requirepass', 'sesame42'), node.url);
+    const wrong = pool(redisCluster([node.url], { redisOptions: { password: 'mistaken' } }), {
+      logger: recordingLogger(),
+    });
+    const error = await owned(wrong)
+      .acquire()
+      .catch((error) => error);
+    expect(error).toMatchObject({ code: 'OPEN_FAILED', message: expect.stringContaining('WRONGPASS') });
+    expect(inspect(error, { depth: 9 })).not.toContain('mistaken');
+  });
+
+  test('redisCluster names what is wrong with its nodes', async () => {
+    for (const nodes of [server.url, [], [null]])
+      expect(() => redisCluster(nodes)).toThrow(/an array of one or more nodes/);
+    const standalone = owned(pool(redisCluster([server.url]), { logger: recordingLogger() }));
+    await expect(standalone.acquire()).rejects.toMatchObject({
+      code: 'OPEN_FAILED',
+      message: expect.stringContaining('cluster support disabled'),
+    });
   });
 
   test('after a restart without data, holders lose, tokens grow and instances stay', async () => {

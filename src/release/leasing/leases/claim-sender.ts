@@ -1,9 +1,10 @@
 import type { Context } from '../../../core/context.js';
+import { ignore } from '../../../core/support/async.js';
 import { detached } from '../../../core/support/detached.js';
 import { Semaphore } from '../../../core/waiting/semaphore.js';
 import { type Removal, RemovalRetries } from '../../store/removal-retries.js';
 import type { Claim, ClaimResult } from '../../store/store.js';
-import { isRefusal, type StoreClient } from '../../store/store-client.js';
+import { type CallOptions, isRefusal, type StoreClient, storeTtl } from '../../store/store-client.js';
 
 /**
  * Sends claims and their releases to the store. Waiters' calls need a permit and holders' calls do not, so that no
@@ -31,8 +32,21 @@ export class ClaimSender {
     return answer;
   }
 
-  renew(claim: Claim, timeoutMs: number): Promise<ClaimResult> {
-    return this.#store.call((store, request) => store.claim({ ...claim, mode: 'renew' }, request), { timeoutMs });
+  renew(claim: Claim, ttlMs: number, timeoutMs: number): Promise<ClaimResult> {
+    return this.#sendRenewal(claim, ttlMs, { timeoutMs });
+  }
+
+  /**
+   * Makes a holder's entry expire in `delayMs`, so that no process has to stay for its release. The promise never rejects.
+   * `renewalTtlMs` is how long the entry would otherwise last.
+   */
+  releaseAfter(claim: Claim, delayMs: number, renewalTtlMs: number): Promise<void> {
+    return detached(() => {
+      // A release at the end is still of use: waiters were told of a later expiry, and a late request may restore that.
+      if (delayMs < renewalTtlMs || this.#unanswered.has(claim))
+        this.#retries.sendAfter(this.#removal(claim, true), delayMs);
+      return this.#sendRenewal(claim, delayMs, { mustFinish: true }).then(ignore, ignore);
+    });
   }
 
   /** The promise covers the first try, and never rejects. Others follow until the entry would have expired anyway. */
@@ -52,6 +66,11 @@ export class ClaimSender {
 
   stopRetries(): void {
     this.#retries.stop();
+  }
+
+  #sendRenewal(claim: Claim, ttlMs: number, options: CallOptions): Promise<ClaimResult> {
+    const renewal: Claim = { ...claim, mode: 'renew', ttlMs: storeTtl(ttlMs) };
+    return this.#store.call((store, request) => store.claim(renewal, request), options);
   }
 
   #sendRelease(claim: Claim, held: boolean): Promise<void> {

@@ -17,10 +17,12 @@ const WAITING_TTL_MS = 5000;
 export class KeyLease extends Strategy<Grant, LeaseHandle> implements Lease, ClaimantOwner {
   readonly state: LeasesState;
   readonly key: string;
+  readonly ttlMs: number;
+  readonly minHoldMs: number;
   readonly #manager: Component;
   readonly #terms: Omit<Claim, 'id' | 'mode'>;
   #claimants = 0;
-  #waiterReleases = 0;
+  #trackedUntilDeadline = 0;
   #forced = false;
 
   constructor(manager: Component, state: LeasesState, key: string, options: LeaseOptions) {
@@ -30,7 +32,11 @@ export class KeyLease extends Strategy<Grant, LeaseHandle> implements Lease, Cla
     this.key = key;
     const ttlMs = storeTtl(options.ttlMs);
     const waitingTtlMs = Math.min(ttlMs, storeTtl(Math.max(WAITING_TTL_MS, 3 * state.store.pollMs)));
-    this.#terms = { key: escapeKey(key), permits: options.permits ?? 1, ttlMs, waitingTtlMs };
+    this.ttlMs = ttlMs;
+    this.minHoldMs = storeTtl(options.minHoldMs ?? 0);
+    // The grant itself covers `minHoldMs`, since its holder may never reach the store again.
+    const grantTtlMs = Math.max(ttlMs, this.minHoldMs);
+    this.#terms = { key: escapeKey(key), permits: options.permits ?? 1, ttlMs: grantTtlMs, waitingTtlMs };
   }
 
   acquire(options?: AcquireOptions): Promise<LeaseHandle> {
@@ -58,26 +64,24 @@ export class KeyLease extends Strategy<Grant, LeaseHandle> implements Lease, Cla
   removeClaimant(claimant: Claimant, releasing?: Promise<unknown>): void {
     this.#claimants--;
     this.state.claimants.remove(claimant.link);
-    this.track(releasing);
+    if (releasing !== undefined && (this.closed || this.#manager.closed)) this.#waitUntilDeadline(releasing);
+    else this.track(releasing);
     this.#manager.checkDrained();
   }
 
   trackWaiterRelease(releasing: Promise<unknown>): void {
-    this.#waiterReleases++;
     this.#manager.track(releasing);
-    void releasing.then(() => {
-      this.#waiterReleases--;
-      this.checkDrained();
-    });
+    this.#waitUntilDeadline(releasing);
   }
 
   protected get drained(): boolean {
-    return this.#claimants === 0 && (this.#waiterReleases === 0 || this.#forced);
+    return this.#claimants === 0 && (this.#trackedUntilDeadline === 0 || this.#forced);
   }
 
   protected stop(reason: LeaseholdError): void {
     stopAll(this.#ownClaimants(), reason);
-    this.track(this.state.store.subscription.closeIfUnused());
+    const unsubscribing = this.state.store.subscription.closeIfUnused();
+    if (unsubscribing !== undefined) this.#waitUntilDeadline(unsubscribing);
   }
 
   protected force(reason: LeaseholdError): void {
@@ -85,6 +89,14 @@ export class KeyLease extends Strategy<Grant, LeaseHandle> implements Lease, Cla
     const holders = this.#ownClaimants();
     for (const holder of holders) holder.force?.(reason);
     if (holders.length > 0) this.reportForced(holders.length);
+  }
+
+  #waitUntilDeadline(work: Promise<unknown>): void {
+    this.#trackedUntilDeadline++;
+    void work.then(() => {
+      this.#trackedUntilDeadline--;
+      this.checkDrained();
+    });
   }
 
   #ownClaimants(): Claimant[] {

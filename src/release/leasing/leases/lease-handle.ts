@@ -23,6 +23,8 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
   private readonly heartbeat: Heartbeat;
   private readonly since: number;
   private trustedUntil: number;
+  /** The end of `minHoldMs`. */
+  private takenUntil: number;
   /** Set by the first renewal, which most leases never reach. */
   private deadline: Deadline | undefined = undefined;
   private failure: unknown = undefined;
@@ -39,9 +41,10 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
     this.claim = claim;
     this.grant = Object.freeze({ key: owner.key, token });
     this.since = now;
-    this.trustedUntil = sentAt + claim.ttlMs * TRUSTED_SHARE;
+    this.takenUntil = now + owner.minHoldMs;
+    this.trustedUntil = sentAt + owner.ttlMs * TRUSTED_SHARE;
     this.heartbeat = new Heartbeat(context, this);
-    this.heartbeat.schedule(sentAt + claim.ttlMs / 3 - now);
+    this.heartbeat.schedule(sentAt + owner.ttlMs / 3 - now);
     stats.held++;
     owner.addClaimant(this);
   }
@@ -54,20 +57,20 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
     if (this.heartbeat.stopped) return Infinity;
     this.deadline ??= context.background.add(this.trustedUntil, this);
     const timeoutMs = Math.min(Math.max((this.trustedUntil - sentAt) / 2, SHORTEST_CALL_TIMEOUT_MS), hookTimeoutMs);
-    const result = await sender.renew(this.claim, timeoutMs);
+    const result = await sender.renew(this.claim, Math.max(this.owner.ttlMs, this.takenUntil - sentAt), timeoutMs);
     // A loss is final, so an answer that comes after the deadline must not move it.
     this.checkExpiry();
     if (this.heartbeat.stopped) return Infinity;
     this.failure = undefined;
     if (result.state === 'held' && result.token === this.grant.token) {
-      this.trustedUntil = sentAt + this.claim.ttlMs * TRUSTED_SHARE;
+      this.trustedUntil = sentAt + this.owner.ttlMs * TRUSTED_SHARE;
     } else this.lose('the store no longer has it. The store may have restarted, or its clock may have jumped.');
-    return sentAt + this.claim.ttlMs / 3 - clock.now();
+    return sentAt + this.owner.ttlMs / 3 - clock.now();
   }
 
   beatFailed(error: unknown): number {
     this.failure = rootCause(error);
-    return Math.min(this.claim.ttlMs / 10, LONGEST_PAUSE_MS);
+    return Math.min(this.owner.ttlMs / 10, LONGEST_PAUSE_MS);
   }
 
   expire(): void {
@@ -77,7 +80,7 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
 
   override checkExpiry(): void {
     if (this.ended || this.owner.state.context.clock.now() < this.trustedUntil) return;
-    const late = `it was not renewed in time (ttlMs is ${this.claim.ttlMs}).`;
+    const late = `it was not renewed in time (ttlMs is ${this.owner.ttlMs}).`;
     if (this.failure !== undefined) this.lose(`${late} Last failure: ${describe(this.failure)}`);
     else this.lose(`${late} The store was slow, or the event loop was blocked.`);
   }
@@ -98,7 +101,7 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
   lateWorkEnded(): void {
     if (--this.lateWork > 0 || !this.releaseDeferred) return;
     this.releaseDeferred = false;
-    void this.owner.state.sender.release(this.claim, true);
+    void this.releaseClaim();
   }
 
   override keepAlive(until: Promise<void>): void {
@@ -111,8 +114,18 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
     this.retire();
   }
 
+  /** For a grant that never reached its caller. No work was done under it, so `minHoldMs` does not apply. */
+  releaseUnused(): void {
+    this.takenUntil = this.since;
+    void this.release();
+  }
+
   force(reason: LeaseholdError): void {
     this.stopHolding(reason);
+  }
+
+  protected override get lender(): object {
+    return this.owner;
   }
 
   protected override read(): Grant {
@@ -123,9 +136,15 @@ export class LeaseHandle extends BaseHandle<Grant> implements Claimant, Heartbea
 
   protected returnValue(): Promise<void> {
     this.releaseDeferred = this.hasLateWork;
-    const releasing = this.releaseDeferred ? DONE : this.owner.state.sender.release(this.claim, true);
+    const releasing = this.releaseDeferred ? DONE : this.releaseClaim();
     this.stopHolding(this.releaseDeferred ? this.lateWorkReason : undefined, releasing);
     return releasing;
+  }
+
+  private releaseClaim(): Promise<void> {
+    const { sender, context } = this.owner.state;
+    const leftMs = this.takenUntil === this.since ? 0 : this.takenUntil - context.clock.now();
+    return leftMs > 0 ? sender.releaseAfter(this.claim, leftMs, this.owner.ttlMs) : sender.release(this.claim, true);
   }
 
   private lose(why: string): void {

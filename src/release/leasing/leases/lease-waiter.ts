@@ -105,7 +105,8 @@ export class LeaseWaiter implements BacklogWaiter, Claimant, HeartbeatTask, Subs
 
   /** Gives the time until the next claim. */
   #handleResult(result: ClaimResult, sentAt: number, now: number): number {
-    const { ttlMs, mode } = this.#claim;
+    const { mode } = this.#claim;
+    const { ttlMs } = this.owner;
     this.#tooSlow = undefined;
     if (result.state === 'waiting') return this.#keepWaiting(result.retryMs);
     // Too little of such a lease is left to hand it out. Claiming again extends it.
@@ -146,7 +147,7 @@ export class LeaseWaiter implements BacklogWaiter, Claimant, HeartbeatTask, Subs
 
   #callerGaveUp(): void {
     // An abort in the same turn as the grant means that the handle never reaches the caller.
-    void this.#handle?.release();
+    this.#handle?.releaseUnused();
     this.#leaveQueue();
   }
 

@@ -13,7 +13,11 @@ import type { Lease, LeaseOptions, Leases, LeasesEvents, LeasesStats } from './t
 /** Options of `leases`. */
 export type LeasesOptions = StoreClientOptions;
 
-const leaseRules: Rules<LeaseOptions> = { ttlMs: required(is.positiveDuration), permits: wholeNumber(1) };
+const leaseRules: Rules<LeaseOptions> = {
+  ttlMs: required(is.positiveDuration),
+  permits: wholeNumber(1),
+  minHoldMs: is.duration,
+};
 
 /** Makes a `KeyLease` for each key, and closes the waiters and holders of them all. */
 class LeaseManager extends Component implements Leases {
@@ -30,11 +34,14 @@ class LeaseManager extends Component implements Leases {
     return new KeyLease(this, this.#state, key, options);
   }
 
-  /** Renewing an id that is in no queue changes nothing, but needs the same tables and rights as an acquire. */
+  /** Renewing an id that is in no queue changes nothing, but needs the same tables and keys as an acquire. */
   override async ready(options?: AcquireOptions): Promise<void> {
     const client = this.#state.store;
     const claim: Claim = { key: '%ready', id: client.newId(), permits: 1, mode: 'renew', ttlMs: 1, waitingTtlMs: 1 };
-    await client.callUntilAnswered((store, request) => store.claim(claim, request), options);
+    await client.callUntilAnswered(async (store, request) => {
+      await store.claim(claim, request);
+      await store.checkLeaseAccess?.(request);
+    }, options);
   }
 
   stats(): LeasesStats {

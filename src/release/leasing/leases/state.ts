@@ -23,6 +23,8 @@ export interface Claimant {
 export interface ClaimantOwner {
   readonly state: LeasesState;
   readonly key: string;
+  readonly ttlMs: number;
+  readonly minHoldMs: number;
   addClaimant(claimant: Claimant): void;
   /** `releasing` is what a `close` must still wait for. */
   removeClaimant(claimant: Claimant, releasing?: Promise<unknown>): void;

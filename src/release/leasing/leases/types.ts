@@ -14,6 +14,11 @@ export interface LeaseOptions {
   ttlMs: number;
   /** How many may hold the key at once. All who use the key must agree. Default 1. */
   permits?: number | undefined;
+  /**
+   * The key stays taken for this long after a grant, even if its holder releases it or exits sooner. With `tryAcquire`,
+   * a job that several processes start at about the same time then runs once. Default 0.
+   */
+  minHoldMs?: number | undefined;
 }
 
 /** One key: a lock, a semaphore, or leadership. Closing it ends only what was acquired through it. */

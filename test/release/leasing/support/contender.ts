@@ -1,17 +1,17 @@
 // A process that contends for leases, and reports what it believed and when. See trial.ts.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { leases, pool } from 'leasehold';
+import { lazy, leases, pool } from 'leasehold';
 import { postgres, postgresStore } from 'leasehold/postgres';
 
-const { storeUrl, tableUrl, ttlMs } = JSON.parse(process.argv[2]);
+const { storeUrl, sentinel, seeds, tableUrl, ttlMs } = JSON.parse(process.argv[2]);
 const logger = { debug() {}, info() {}, warn() {}, error() {} };
 const quick = { logger, hookTimeoutMs: 1000 };
-const store = storeUrl.startsWith('redis')
-  ? await import('leasehold/redis').then(({ redis, redisStore }) =>
-      redisStore(pool(redis(storeUrl), quick), { logger }),
-    )
-  : postgresStore(pool(postgres(storeUrl), quick), { logger });
+const store = storeUrl?.startsWith('postgres')
+  ? postgresStore(pool(postgres(storeUrl), quick), { logger })
+  : await import('leasehold/redis').then(({ redis, redisCluster, redisStore }) =>
+      redisStore(seeds ? lazy(redisCluster(seeds), quick) : pool(redis(sentinel ?? storeUrl), quick), { logger }),
+    );
 const all = leases({ store, ...quick, acquireTimeoutMs: Infinity });
 const table = pool(postgres(tableUrl), quick);
 const query = (sql, values) => table.use((client) => client.query(sql, values));

@@ -26,11 +26,14 @@ function mostAtOnce(reports) {
   return most;
 }
 
-/** `kind` is the store. The counter is always in PostgreSQL, and Redis keeps nothing across a restart. */
-export async function startTrial(kind: 'postgres' | 'redis', size: number) {
+/**
+ * `kind` is the store. The counter is always in PostgreSQL, and Redis keeps nothing across a restart. A `deployment` is
+ * a store with replicas: what contender.ts needs to reach it, and a `failOver()`. It has no proxies, and is not restarted.
+ */
+export async function startTrial(kind: 'postgres' | 'redis', size: number, deployment?) {
   const database = await startPostgres();
   onTestFinished(() => database.stop());
-  const server = kind === 'postgres' ? database : await startRedis();
+  const server = kind === 'postgres' || deployment ? database : await startRedis();
   onTestFinished(() => server.stop());
   await database.query(`create table counter as select 0 as n, 0::bigint as fence;
     create table writes (position serial, n integer, token bigint)`);
@@ -38,7 +41,12 @@ export async function startTrial(kind: 'postgres' | 'redis', size: number) {
   const reports = [];
   const wipes = [];
   function spawn(proxy, order) {
-    const settings = JSON.stringify({ storeUrl: proxy.url, tableUrl: database.url, ttlMs: TTL_MS });
+    const settings = JSON.stringify({
+      storeUrl: proxy?.url,
+      ...deployment?.store,
+      tableUrl: database.url,
+      ttlMs: TTL_MS,
+    });
     const child = fork(new URL('./contender.ts', import.meta.url), [settings], { execArgv: ['--import', 'tsx'] });
     const contender = { child, proxy, reports: [], stalling: false };
     child.on('message', (report) => {
@@ -49,17 +57,23 @@ export async function startTrial(kind: 'postgres' | 'redis', size: number) {
     return contender;
   }
   const contenders = await Promise.all(
-    Array.from({ length: size }, async () => spawn(await startProxy(server), 'share')),
+    Array.from({ length: size }, async () => spawn(deployment ? undefined : await startProxy(server), 'share')),
   );
   onTestFinished(async () => {
     for (const { child } of contenders) child.kill('SIGKILL');
-    await Promise.all(contenders.map(({ proxy }) => proxy.stop()));
+    await Promise.all(contenders.map(({ proxy }) => proxy?.stop()));
   });
 
   /** Waits until a write is accepted that was asked for, or at least granted, after this call. */
   function progress() {
     const [since, seen] = [now(), reports.length];
     return until(() => reports.slice(seen).some(({ accepted, from }) => accepted && from > since));
+  }
+
+  async function failOver() {
+    const start = now();
+    await deployment.failOver();
+    if (kind === 'redis') wipes.push({ start, end: now() + 1e6 });
   }
 
   /** Each strikes, and gives what undoes it. */
@@ -72,9 +86,14 @@ export async function startTrial(kind: 'postgres' | 'redis', size: number) {
       proxy.silence();
       return () => proxy.resume();
     },
+    async failover({ child }) {
+      child.kill('SIGSTOP');
+      await failOver();
+      return () => child.kill('SIGCONT');
+    },
     async restart() {
       await server.kill();
-      if (kind === 'redis') wipes.push(now());
+      if (kind === 'redis') wipes.push({ start: now(), end: now() + 1e6 });
       else await sleep(TTL_MS);
       await server.restart();
       return () => {};
@@ -85,6 +104,7 @@ export async function startTrial(kind: 'postgres' | 'redis', size: number) {
     contenders,
     reports,
     faults,
+    failOver,
     progress,
 
     /** All share a semaphore of two, without faults, and then turn to the counter. */
@@ -123,9 +143,9 @@ export async function startTrial(kind: 'postgres' | 'redis', size: number) {
       expect(mostAtOnce(shared)).toBe(2);
 
       // Only the loss of the store's data excuses two holders at once.
-      expect(mostAtOnce(counted.filter(({ from, until }) => !wipes.some((at) => from < at + 1e6 && at < until)))).toBe(
-        1,
-      );
+      expect(
+        mostAtOnce(counted.filter(({ from, until }) => !wipes.some(({ start, end }) => from < end && start < until))),
+      ).toBe(1);
 
       for (const grants of [shared, counted]) {
         expect(new Set(grants.map(({ token }) => token)).size).toBe(grants.length);

@@ -1,0 +1,120 @@
+// Relies on these private parts of ioredis: a node's commandQueue, that every command passes sendCommand, and that a
+// cluster reads its array of seeds anew for each connect.
+import type { Cluster, ClusterNode, ClusterOptions } from 'ioredis';
+import { type Session, setSocketRef, socketClosed } from '../shared/session.js';
+import { ioredis } from './session.js';
+
+export interface ClusterTarget {
+  readonly seeds: readonly ClusterNode[];
+  readonly options: ClusterOptions;
+  /** The nodes that a client of this recipe last knew. Each session keeps it up to date for the next. */
+  readonly discovered: { nodes: ClusterNode[] };
+}
+
+/** These leave state on one node, and a cluster client cannot say on which. */
+const LEAVES_STATE = /^([ps]?subscribe|watch|reset)$/i;
+
+/** A client of a whole cluster. It follows failovers by itself, and is broken only once it has lost every node. */
+export class ClusterSession implements Session<Cluster> {
+  readonly value: Cluster;
+  readonly #seeds: ClusterNode[];
+  readonly #discovered: ClusterTarget['discovered'];
+  readonly #broken: (cause: unknown) => void;
+  #lastError: Error | undefined;
+  /** The command that has made it unfit for the next holder. */
+  #changedBy: string | undefined;
+  #destroyed = false;
+
+  constructor({ seeds, options, discovered }: ClusterTarget, broken: (cause: unknown) => void) {
+    this.#seeds = [...seeds];
+    this.#discovered = discovered;
+    this.#broken = broken;
+    const cluster = new ioredis.Cluster(this.#seeds, {
+      // The check asks one node at random, which may be the one that has just died.
+      enableReadyCheck: false,
+      ...options,
+      lazyConnect: true,
+      clusterRetryStrategy: () => null,
+      redisOptions: { ...options.redisOptions, disconnectTimeout: 0 },
+    });
+    this.value = cluster;
+    const remember = (error: Error & { command?: unknown }): void => {
+      // A refused login carries its command, and so the password.
+      delete error.command;
+      // Each cause is followed by errors that say only that a connection, or all of them, closed.
+      if (!/^(Connection is closed|Failed to refresh|Cluster is)/.test(error.message)) this.#lastError = error;
+    };
+    cluster.on('error', remember).on('node error', remember);
+    cluster.on('refresh', () => {
+      discovered.nodes = cluster.nodes().map(({ options: { host, port } }) => ({ host, port }) as ClusterNode);
+    });
+
+    const sendCommand = cluster.sendCommand;
+    cluster.sendCommand = (command, stream, node) => {
+      if (LEAVES_STATE.test(command.name)) this.#changedBy = command.name.toUpperCase();
+      return sendCommand.call(cluster, command, stream, node);
+    };
+  }
+
+  get state(): Session<Cluster>['state'] {
+    const cluster = this.value;
+    if (cluster.status !== 'ready') return 'dead';
+    if (cluster.autoPipelineQueueSize > 0 || cluster.nodes().some((node) => node.commandQueue.length > 0))
+      return 'busy';
+    return this.#changedBy === undefined ? 'clean' : 'dirty';
+  }
+
+  /** The seeds come first, since an address that was discovered long ago may now belong to another cluster. */
+  async connect(setUp: () => Promise<void>): Promise<void> {
+    const { nodes } = this.#discovered;
+    await this.#connectOnce().catch((error: unknown) => {
+      if (this.#destroyed || nodes.length === 0) throw error;
+      this.#seeds.splice(0, Infinity, ...nodes);
+      return this.#connectOnce();
+    });
+    this.value.once('end', () => this.#broken(new Error('The connection to every node of the cluster was closed.')));
+    await setUp();
+    this.#changedBy = undefined;
+  }
+
+  ping(): Promise<unknown> {
+    return Promise.any(this.value.nodes('master').map((node) => node.ping()));
+  }
+
+  async clean(): Promise<void> {
+    throw new Error(`The cluster client came back after a ${this.#changedBy}.`);
+  }
+
+  async close(): Promise<void> {
+    const sockets = this.value.nodes().flatMap(({ stream }) => stream ?? []);
+    this.destroy();
+    await Promise.all(sockets.map(socketClosed));
+  }
+
+  keepAlive(on: boolean): void {
+    for (const { stream } of this.value.nodes()) if (stream !== undefined) setSocketRef(stream, on);
+  }
+
+  destroy(): void {
+    const nodes = this.value.nodes();
+    if (!this.#destroyed && this.value.status !== 'end') this.value.disconnect();
+    this.#destroyed = true;
+    for (const node of nodes) node.stream?.destroy();
+  }
+
+  /** Settles only once a failed try has ended, so that another may follow. */
+  #connectOnce(): Promise<void> {
+    const cluster = this.value;
+    return new Promise((resolve, reject) => {
+      let failure: unknown = new Error('The cluster is down.');
+      const ended = (): void => queueMicrotask(() => reject(this.#lastError ?? failure));
+      cluster.once('end', ended);
+      cluster
+        .connect()
+        .then(() => resolve(void cluster.off('end', ended)))
+        .catch((error: unknown) => {
+          failure = error;
+        });
+    });
+  }
+}
