@@ -2,6 +2,7 @@ import { type LeaseholdError, rootCause } from '../core/errors.js';
 import type { BaseHandle } from '../core/handles/base-handle.js';
 import type { SharedHandle } from '../core/strategies/shared-handle.js';
 import type { SharedSettings } from '../core/strategies/shared-options.js';
+import { SharedStatus } from '../core/strategies/shared-status.js';
 import { SharedValue } from '../core/strategies/shared-value.js';
 import type { InnerResource } from '../core/strategies/strategy.js';
 import type { AcquireOptions } from '../core/types.js';
@@ -35,7 +36,7 @@ export class Entry<T> extends SharedValue<T, 'idle'> {
   #lastReturned: SharedHandle<T> | undefined;
 
   constructor(owner: EntryOwner<T>) {
-    super(owner.settings);
+    super(new SharedStatus(owner.settings));
     this.#owner = owner;
   }
 
@@ -88,7 +89,7 @@ export class Entry<T> extends SharedValue<T, 'idle'> {
     return this.#owner.lastFailure;
   }
 
-  protected override timedOut(waiter: Waiter<BaseHandle<T>>): LeaseholdError {
+  protected override timedOut(waiter: Waiter<BaseHandle<T>, boolean>): LeaseholdError {
     const error = super.timedOut(waiter);
     // Counted back from the deadline, because `since` restarts when a waiter is redirected.
     this.#owner.monitor.report('timedOut', { waitMs: waiter.timeoutMs + this.#now() - waiter.at });

@@ -90,10 +90,14 @@ export abstract class Opener<T, Made> extends StatelessResource<T> {
     let gaveUp = false;
     const onGiveUp = (reason: unknown, timedOut: boolean): void => {
       gaveUp = true;
-      const closed = making.then((made) => this.wrap(made, context).release(), ignore);
+      const request = acquireContextOf(options);
+      const closed = making.then((made) => {
+        const handle = this.wrap(made, context);
+        request?.onLateValue?.(handle);
+        return handle.release();
+      }, ignore);
       // In the background the timeout was the open's own deadline, so nothing waits for it any longer.
       const abandoned = timedOut && background;
-      const request = acquireContextOf(options);
       if (request !== undefined && !abandoned) request.cleanup = context.within('open', closed);
       controller.abort(reason);
       if (abandoned) context.abandoned('open', ms);

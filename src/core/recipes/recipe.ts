@@ -46,6 +46,8 @@ class RecipeHandle<T> extends BaseHandle<T> {
   private readonly context: Context;
   private readonly opened: T;
   private hasRef = true;
+  /** The open handles on this very value, if there have been several. The last to end closes it. */
+  private sharers: Set<RecipeHandle<T>> | undefined = undefined;
 
   constructor(recipe: Recipe<T>, context: Context, opened: T) {
     super(undefined);
@@ -84,6 +86,13 @@ class RecipeHandle<T> extends BaseHandle<T> {
     void this.context.run('keepAlive', () => this.recipe.keepAlive?.(this.opened, on));
   }
 
+  shareClose(other: RecipeHandle<T>): void {
+    const same = other !== this && other.opened === this.opened && Object(this.opened) === this.opened;
+    if (!same || this.ended || other.ended || !this.recipe.close || !other.recipe.close) return;
+    other.sharers ??= new Set([other]);
+    this.sharers = other.sharers.add(this);
+  }
+
   watch(): void {
     const broken = (cause: unknown): void => {
       if (this.ended) return;
@@ -102,10 +111,21 @@ class RecipeHandle<T> extends BaseHandle<T> {
 
   protected returnValue(_reusable: boolean, cause: unknown): Promise<void> {
     this.closeCause = cause;
-    if (this.recipe.close === undefined) return DONE;
+    this.sharers?.delete(this);
+    if (this.recipe.close === undefined || this.sharers?.size) return DONE;
     const result = this.context.run('close', () => this.recipe.close?.(this.opened));
     return result instanceof Promise ? result.then(ignore) : DONE;
   }
+}
+
+function recipeHandleBelow(handle: BaseHandle<unknown> | undefined): RecipeHandle<unknown> | undefined {
+  return handle === undefined || handle instanceof RecipeHandle ? handle : recipeHandleBelow(handle.inner);
+}
+
+/** If the opens behind both handles gave the very same object, it will be closed once, when both have ended. */
+export function shareClose(newer: BaseHandle<unknown>, older: BaseHandle<unknown> | undefined): void {
+  const other = recipeHandleBelow(older);
+  if (other !== undefined) recipeHandleBelow(newer)?.shareClose(other);
 }
 
 class RecipeResource<T> extends Opener<T, T> {

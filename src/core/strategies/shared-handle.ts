@@ -23,7 +23,7 @@ export class SharedHandle<T> extends BaseHandle<T> {
   /** Whether this holder wants the value to keep the process alive. */
   hasRef = true;
 
-  constructor(shared: SharedOwner<T>, inner: BaseHandle<T>) {
+  constructor(shared: SharedOwner<T>, inner: BaseHandle<T> | undefined) {
     super(inner);
     this.shared = shared;
   }

@@ -9,11 +9,8 @@ import { AcquireContext } from '../waiting/acquire-context.js';
 import { type Waiter, WaitQueue } from '../waiting/wait-queue.js';
 import { SharedHandle, type SharedOwner } from './shared-handle.js';
 import type { SharedSettings } from './shared-options.js';
+import type { RetireReason, SharedState, SharedStatus } from './shared-status.js';
 import type { InnerResource } from './strategy.js';
-
-/** Why a shared value stops taking callers, apart from its strategy's own reasons. */
-export type RetireReason =
-  'open-failed' | 'broken' | 'check-failed' | 'reset-failed' | 'discarded' | 'retired' | 'shutdown';
 
 /**
  * One opening of a resource, shared by any number of holders.
@@ -24,28 +21,26 @@ export type RetireReason =
  * retired: its strategy then sends it no more callers, and it closes after the last that it has.
  * A strategy subclasses it to hear of each change; those methods must not throw.
  */
-export abstract class SharedValue<T, OwnReason extends string = never> implements RevocationListener, SharedOwner<T> {
-  readonly settings: SharedSettings;
-  state: 'new' | 'opening' | 'open' | 'validating' | 'closing' | 'closed' = 'new';
-  /** Why it was retired, once it is. */
-  retiredFor: RetireReason | OwnReason | undefined = undefined;
+export abstract class SharedValue<
+  T,
+  OwnReason extends string = never,
+  Status extends SharedStatus<T, OwnReason> = SharedStatus<T, OwnReason>,
+> implements RevocationListener, SharedOwner<T>
+{
   /** As it was when it opened. */
   value: T | undefined = undefined;
-  /** A copy of `inner.passive`, so that a loan need not visit `inner` at all. */
-  passive = false;
-  protected inner: BaseHandle<T> | undefined = undefined;
-  /** Made only while there are any, since a cache has a million values and few holders. */
-  private handles: List<SharedHandle<T>> | undefined = undefined;
+  /** Changed only through `edit`. */
+  protected status: Readonly<Status>;
   /** Holders that have no handle yet. See `pin`. */
   private pins = 0;
-  private waiters: WaitQueue<BaseHandle<T>> | undefined = undefined;
-  private request: AcquireContext | undefined = undefined;
-  private unusable: { cause: unknown } | undefined = undefined;
-  /** When it was last seen to work. Kept only if the recipe has a `check`. */
-  private verifiedAt: number | undefined = undefined;
 
-  constructor(settings: SharedSettings) {
-    this.settings = settings;
+  constructor(status: Status) {
+    this.status = status;
+  }
+
+  /** The status, to be changed at once. A subclass whose values share one makes a copy here. */
+  protected edit(): Status {
+    return this.status;
   }
 
   /** Sends a waiter of this value, which turned out unusable, to whichever replaces it. */
@@ -70,30 +65,47 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
     return undefined;
   }
 
+  get settings(): SharedSettings {
+    return this.status.settings;
+  }
+
+  get state(): SharedState {
+    return this.status.state;
+  }
+
+  /** Why it was retired, once it is. */
+  get retiredFor(): RetireReason | OwnReason | undefined {
+    return this.status.retiredFor;
+  }
+
+  get passive(): boolean {
+    return this.status.passive;
+  }
+
   get held(): boolean {
-    return this.handles !== undefined || this.pins > 0;
+    return this.status.handles !== undefined || this.pins > 0;
   }
 
   get waiting(): number {
-    return this.waiters?.size ?? 0;
+    return this.status.waiters?.size ?? 0;
   }
 
   /** Notices a loss whose timer has not run yet. */
   checkExpiry(): void {
-    if (!this.passive) this.inner?.checkExpiry();
+    if (!this.passive) this.status.inner?.checkExpiry();
   }
 
   /** A handle, if one can be had without waiting. */
   tryLend(): SharedHandle<T> | undefined {
     if (this.state !== 'open') return undefined;
-    if (this.verifiedAt === undefined || this.handles !== undefined) return this.lend();
+    if (this.status.verifiedAt === undefined || this.status.handles !== undefined) return this.lend();
     const { settings } = this;
-    return settings.idleClock() - this.verifiedAt < settings.checkAfterIdleMs ? this.lend() : undefined;
+    return settings.idleClock() - this.status.verifiedAt < settings.checkAfterIdleMs ? this.lend() : undefined;
   }
 
   /** Whether `pin` will do in place of `tryLend`: there is no hook to run, and no lease to renew. */
   get pinnable(): boolean {
-    return this.passive && this.verifiedAt === undefined && this.state === 'open';
+    return this.passive && this.status.verifiedAt === undefined && this.state === 'open';
   }
 
   /** Holds the value without a handle, until `unpin` or `pinToHandle`. */
@@ -104,13 +116,13 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
 
   /** Only until it is retired. After that there is more to do, for which the pin must become a handle. */
   unpin(): void {
-    if (--this.pins === 0 && this.handles === undefined) this.onIdle();
+    if (--this.pins === 0 && this.status.handles === undefined) this.onIdle();
   }
 
   /** Exchanges a pin for the handle that its holder would have by now. */
   pinToHandle(): BaseHandle<T> {
     // With none left, the value was taken away meanwhile.
-    if (this.pins === 0) return new EndedHandle(this.unusable?.cause as LeaseholdError);
+    if (this.pins === 0) return new EndedHandle(this.status.unusable?.cause as LeaseholdError);
     this.pins--;
     const handle = this.lend();
     handle.retired = this.retiredFor !== undefined;
@@ -119,23 +131,24 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
 
   /** For when `tryLend` gave nothing. `options` have passed `rejectionForOptions`. */
   wait(options: AcquireOptions | undefined): Promise<BaseHandle<T>> {
-    this.waiters ??= new WaitQueue(this.settings.context, this.settings.acquireTimeoutMs, {
+    const status = this.edit();
+    status.waiters ??= new WaitQueue(this.settings.context, this.settings.acquireTimeoutMs, {
       timedOut: (waiter) => this.timedOut(waiter),
       gaveUp: () => this.waiting === 0 && this.onNoWaiters(),
     });
-    const waiting = this.waiters.add(options);
+    const waiting = status.waiters.add(options, undefined, this.state === 'opening');
     if (this.state === 'open') {
-      this.state = 'validating';
-      void detached(() => this.validate(this.inner?.check(), 'check-failed'));
+      this.edit().state = 'validating';
+      void detached(() => this.validate(this.status.inner?.check(), 'check-failed'));
     }
     return waiting;
   }
 
   open(source: InnerResource<T>): void {
     if (this.state !== 'new') return;
-    this.state = 'opening';
+    this.edit().state = 'opening';
     const request = new AcquireContext(this.settings.context, this.settings.openTimeoutMs, true);
-    this.request = request;
+    this.edit().request = request;
     void detached(() =>
       source.acquire(request).then(
         (inner) => this.opened(inner),
@@ -147,7 +160,7 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
   /** Takes no more callers, and closes after the last of those it has. */
   retireFor(reason: RetireReason | OwnReason, cause?: unknown): void {
     if (this.retiredFor === undefined) {
-      this.retiredFor = reason;
+      this.edit().retiredFor = reason;
       this.onRetired(reason, cause);
       if (reason !== 'broken' && this.held) for (const holder of this.holders()) holder.retire();
     }
@@ -156,13 +169,13 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
 
   /** Rejects the waiters, stops an open that is under way, and retires the value. */
   fail(reason: RetireReason | OwnReason, error: unknown): void {
-    this.waiters?.rejectAll(error);
+    this.status.waiters?.rejectAll(error);
     this.retireFor(reason, error);
-    this.request?.abort(error);
+    this.status.request?.abort(error);
   }
 
   retire(): void {
-    this.unusable ??= { cause: undefined };
+    this.edit().unusable ??= { cause: undefined };
     this.retireFor('retired');
   }
 
@@ -170,68 +183,69 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
   revoke(reason: LeaseholdError): number {
     const [holders, pins] = [this.holders(), this.pins];
     this.pins = 0;
-    if (pins > 0) this.unusable = { cause: reason };
+    if (pins > 0) this.edit().unusable = { cause: reason };
     // A check or reset that is under way is not waited for.
-    if (this.state === 'validating') this.state = 'open';
+    if (this.state === 'validating') this.edit().state = 'open';
     this.retireAsUnusable('broken', reason);
     for (const holder of holders) holder.revoke(reason);
     return holders.length + pins;
   }
 
   returnValue(handle: SharedHandle<T>, reusable: boolean, cause: unknown): Promise<void> {
-    this.handles?.remove(handle.link);
-    if (this.handles?.size === 0) this.handles = undefined;
+    this.status.handles?.remove(handle.link);
+    if (this.status.handles?.size === 0) this.edit().handles = undefined;
     if (this.held) {
       if (!reusable) this.markUnusable(cause);
       else if (!this.passive) this.updateRef();
       return DONE;
     }
     if (!reusable || !this.passive || this.retiredFor !== undefined) return this.afterLastHolder(reusable, cause);
-    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.idleClock();
+    if (this.status.verifiedAt !== undefined) this.edit().verifiedAt = this.settings.idleClock();
     this.onIdle();
     return DONE;
   }
 
   /** If the value is shared below too, its replacement must not be the same value again. */
   markUnusable(cause: unknown, reason: RetireReason = 'discarded'): void {
-    this.inner?.announceDiscard(cause);
+    this.status.inner?.announceDiscard(cause);
     this.retireAsUnusable(reason, cause);
   }
 
   /** The last holder is done, and there may be something to do before the value is idle. */
   private afterLastHolder(reusable: boolean, cause: unknown): Promise<void> {
-    this.state = 'validating';
+    this.edit().state = 'validating';
     if (!reusable) this.markUnusable(cause);
-    const result = this.retiredFor === undefined ? this.inner?.reset() : undefined;
+    const result = this.retiredFor === undefined ? this.status.inner?.reset() : undefined;
     return result === undefined ? this.validated() : this.validate(result, 'reset-failed');
   }
 
   /** A reset that a holder, a pool, asks for. It never runs under another holder, and new callers wait for it. */
   resetForHolder(): HookResult | Promise<HookResult> {
-    if ((this.handles?.size ?? 0) > 1) return undefined;
-    this.state = 'validating';
-    const result = this.inner?.reset();
+    if ((this.status.handles?.size ?? 0) > 1) return undefined;
+    this.edit().state = 'validating';
+    const result = this.status.inner?.reset();
     void (result === undefined ? this.validated() : this.validate(result, 'reset-failed'));
     return result;
   }
 
   /** The value keeps the process alive while any of its holders wants it to. */
   updateRef(): void {
-    let link = this.handles?.first?.link;
+    let link = this.status.handles?.first?.link;
     while (link !== undefined && !link.value.hasRef) link = link.next;
-    this.inner?.setRef(link !== undefined || this.handles === undefined);
+    this.status.inner?.setRef(link !== undefined || this.status.handles === undefined);
   }
 
   private lend(): SharedHandle<T> {
-    const handle = new SharedHandle(this, this.inner as BaseHandle<T>);
-    this.handles ??= new List();
-    this.handles.push(handle.link);
-    if (!this.passive) this.inner?.setRef(true);
+    const status = this.edit();
+    const handle = new SharedHandle(this, status.inner);
+    status.handles ??= new List();
+    status.handles.push(handle.link);
+    if (!status.passive) status.inner?.setRef(true);
     return handle;
   }
 
   private holders(): SharedHandle<T>[] {
-    return this.handles?.toArray().reverse() ?? [];
+    return this.status.handles?.toArray().reverse() ?? [];
   }
 
   private opened(inner: BaseHandle<T>): void {
@@ -242,21 +256,23 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
       this.notOpened(error, inner.discard(error));
       return;
     }
-    this.request = undefined;
-    this.inner = inner;
+    const status = this.edit();
+    status.request = undefined;
+    status.inner = inner;
+    status.passive = inner.passive;
+    status.state = 'validating';
+    if (inner.checkable) status.verifiedAt = 0;
     this.value = value;
-    this.passive = inner.passive;
-    this.state = 'validating';
     inner.listener = this;
-    if (inner.checkable) this.verifiedAt = 0;
-    if (inner.retired) this.retire();
+    const outdated = inner.retired;
+    if (outdated) this.retire();
     this.onOpened(value);
-    void this.validated();
+    void this.validated(outdated);
   }
 
   private notOpened(error: unknown, cleanup: Promise<unknown> | undefined): void {
-    this.request = undefined;
-    this.state = 'closing';
+    this.edit().request = undefined;
+    this.edit().state = 'closing';
     if (this.retriesAfter(error)) this.retireAsUnusable('open-failed', error);
     else this.fail('open-failed', error);
     this.onClosing();
@@ -269,17 +285,25 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
     return this.validated();
   }
 
-  private validated(): Promise<void> {
+  /**
+   * `outdated`: it was retired below while it was on its way here. Callers who came after the open began may have come
+   * after that, and so wait for a fresh one. The others get this one, or a source that retires all would be asked for ever.
+   */
+  private validated(outdated = false): Promise<void> {
     if (this.state !== 'validating') return DONE;
-    this.state = 'open';
-    if (this.verifiedAt !== undefined) this.verifiedAt = this.settings.idleClock();
-    const waiters = this.waiters;
-    this.waiters = undefined;
+    this.edit().state = 'open';
+    if (this.status.verifiedAt !== undefined) this.edit().verifiedAt = this.settings.idleClock();
+    const waiters = this.status.waiters;
+    this.edit().waiters = undefined;
     while (waiters !== undefined && waiters.size > 0) {
-      const waiter = waiters.shift();
+      const waiter = waiters.shift() as Waiter<BaseHandle<T>, boolean>;
+      if (outdated && waiter.data) {
+        waiter.redirect((options) => this.redirect(options));
+        continue;
+      }
       const handle = this.lend();
       handle.retired = this.retiredFor !== undefined;
-      waiter?.resolve(handle);
+      waiter.resolve(handle);
     }
     if (this.retiredFor !== undefined) return this.closeIfUnused();
     if (!this.held) this.onIdle();
@@ -288,9 +312,9 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
 
   /** Retires the value, to be discarded, and sends the waiters to its replacement. */
   protected retireAsUnusable(reason: RetireReason | OwnReason, cause: unknown): void {
-    const waiters = this.waiters;
-    this.waiters = undefined;
-    this.unusable ??= { cause };
+    const waiters = this.status.waiters;
+    this.edit().waiters = undefined;
+    this.edit().unusable ??= { cause };
     this.retireFor(reason, cause);
     while (waiters !== undefined && waiters.size > 0) {
       waiters.shift()?.redirect((options) => this.redirect(options));
@@ -300,9 +324,9 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
   private closeIfUnused(): Promise<void> {
     const unused = this.state === 'open' ? !this.held : this.state === 'new' && this.waiting === 0;
     if (!unused) return DONE;
-    this.state = 'closing';
+    this.edit().state = 'closing';
     this.onClosing();
-    const { inner, unusable } = this;
+    const { inner, unusable } = this.status;
     return detached(() =>
       this.finish(inner === undefined ? DONE : unusable ? inner.discard(unusable.cause) : inner.release()),
     );
@@ -310,13 +334,13 @@ export abstract class SharedValue<T, OwnReason extends string = never> implement
 
   private finish(closing: Promise<unknown>): Promise<void> {
     if (closing !== DONE) return closing.then(() => this.finish(DONE));
-    this.state = 'closed';
-    this.inner = undefined;
+    this.edit().state = 'closed';
+    this.edit().inner = undefined;
     this.onClosed();
     return DONE;
   }
 
-  protected timedOut(waiter: Waiter<BaseHandle<T>>): LeaseholdError {
+  protected timedOut(waiter: Waiter<BaseHandle<T>, boolean>): LeaseholdError {
     const cause = rootCause(this.lastFailure());
     const why = cause === undefined ? '' : ` The last open failed: ${describe(cause)}`;
     const message = `${this.settings.context.label} gave no value within ${waiter.timeoutMs} ms.${why}`;

@@ -29,6 +29,10 @@ export class WrapperHandle<T> extends BaseHandle<T> {
     this.listenTo(this.inner);
   }
 
+  protected override get lender(): object {
+    return this.wrapper;
+  }
+
   /** Returns the value to the source. A subclass adds its own steps here. */
   protected returnToSource(reusable: boolean, cause: unknown): Promise<void> {
     return reusable ? this.inner.release() : this.inner.discard(cause);
@@ -80,6 +84,7 @@ export abstract class Wrapper<T, H extends BaseHandle<T> = BaseHandle<T>> extend
     const context = options instanceof AcquireContext ? options.requester : this.context;
     const request = new ForwardedAcquire(context, options?.timeoutMs, isBackground(options));
     request.urgent = options instanceof AcquireContext && options.urgent;
+    if (options instanceof AcquireContext) request.onLateValue = options.onLateValue;
     request.cancellation = cancellationOf(options);
     listen(request.cancellation, request);
     this.#forwarded.push(request.link);

@@ -1,5 +1,6 @@
 import type { Context } from '../context.js';
 import { timeoutError } from '../errors.js';
+import type { BaseHandle } from '../handles/base-handle.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
 import type { AcquireOptions } from '../types.js';
 import { Abortable, type Cancellation } from './abort.js';
@@ -23,6 +24,8 @@ export class AcquireContext extends Abortable implements AcquireOptions {
    * made is closed, or is abandoned. Until then the open counts towards bounds, and `close` waits for it.
    */
   cleanup: Promise<unknown> | undefined = undefined;
+  /** Told of a value that arrives after this request gave up, just before that is closed. Must not throw. */
+  onLateValue: ((handle: BaseHandle<unknown>) => void) | undefined = undefined;
 
   constructor(requester: Context, timeoutMs: number | undefined, background: boolean) {
     super();

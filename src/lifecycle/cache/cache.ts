@@ -2,6 +2,7 @@ import { Context, Failure } from '../../core/context.js';
 import { type LeaseholdError, OpenError } from '../../core/errors.js';
 import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { useHandle } from '../../core/handles/use.js';
+import { shareClose } from '../../core/recipes/recipe.js';
 import { Component } from '../../core/strategies/component.js';
 import { SharedSettings } from '../../core/strategies/shared-options.js';
 import { DONE } from '../../core/support/async.js';
@@ -12,11 +13,13 @@ import { tinyLfu } from '../../release/eviction/index.js';
 import { Ranking, UNRANKED } from '../../release/eviction/ranking.js';
 import { Capacity } from './capacity.js';
 import { DeferredDeletes } from './deferred-deletes.js';
-import { Entry, type EntryOwner, type EntryRetireReason } from './entry.js';
+import { Entry, type EntryOwner, type EntryRetireReason, EntryStatus } from './entry.js';
 import { ExpiryTimers } from './expiry.js';
 import { KeyResource } from './key-resource.js';
-import { Load } from './load.js';
+import { Load, type LoadOwner } from './load.js';
+import { LoadedSources } from './loaded-sources.js';
 import { Monitor } from './monitor.js';
+import { NestedLoads } from './nested-loads.js';
 import { type CacheOptions, cacheRules } from './options.js';
 import { usePinned } from './pinned-handle.js';
 import { Refresher } from './refresher.js';
@@ -27,14 +30,19 @@ import type { Cache, CacheEvents, CacheStats, Loader } from './types.js';
  * which entry a key leads to. An entry that is not retired is either in `#entries`, or the successor of one
  * that is. Loaders, policies and listeners may call back in, so they are called last, or state is read again after.
  */
-class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T> {
+class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T>, LoadOwner<K, T> {
   readonly settings: SharedSettings;
+  readonly idleData: EntryStatus<K, T>;
+  readonly loadedSources = new LoadedSources<T>(this.context);
   readonly #entries = new Map<K, Entry<K, T> | undefined>();
   readonly #deletes = new DeferredDeletes(this.#entries);
+  /** The entries of resources that have left the cache and are still held. */
+  readonly #draining = new Map<K, Set<Entry<K, T>>>();
   readonly #weigh: CacheOptions<K, T>['weigh'];
   readonly #timers: ExpiryTimers<K, T>;
   readonly #capacity: Capacity<K, T>;
   readonly #refresher: Refresher<K, T>;
+  readonly #nested: NestedLoads<K, T>;
   readonly #monitor: Monitor<K, T>;
   #forced = false;
 
@@ -44,9 +52,11 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     this.settings = new SharedSettings(context, options);
     this.#weigh = weigh;
     this.#timers = new ExpiryTimers(context.clock, options);
-    this.#capacity = new Capacity<K, T>(max, new Ranking(context, eviction, max), (entry) =>
-      entry.open(new Load(context, loader, entry)),
-    );
+    this.#capacity = new Capacity<K, T>(max, new Ranking(context, eviction, max), (entry) => {
+      if (!this.#nested.resume(entry)) entry.open(new Load(this, this.#nested.follow(entry, loader), entry));
+    });
+    this.#nested = new NestedLoads(this.#capacity);
+    this.idleData = EntryStatus.idleData(this, this.#capacity.cached);
     this.#refresher = new Refresher(this.#capacity);
     if (options.refreshAfterMs !== undefined) this.#capacity.background = this.#refresher;
     this.#monitor = new Monitor(context, this.#capacity);
@@ -61,13 +71,15 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     const entry = this.#entries.get(key);
     if (entry === undefined) return useHandle(this.#join(this.#enqueue(key), options, 1), work);
     const capacity = this.#capacity;
-    if (entry.stage !== capacity.cached || entry.times !== undefined || !entry.pinnable) {
+    const { times } = entry;
+    if (entry.stage !== capacity.cached || !entry.pinnable || times?.isDue(this.context.clock.now())) {
       return useHandle(this.#lend(key, options, 1), work);
     }
-    // A hit with nothing to check or time: pinning the value saves making a handle.
+    // A hit with nothing to check, expire or refresh: pinning the value saves making a handle.
     this.#monitor.totals.hits++;
     entry.uses++;
     capacity.unmarkIdle(entry);
+    if (times !== undefined) this.#timers.cancelIdle(times);
     const value = entry.pin();
     capacity.ranking.touch(entry);
     return usePinned(entry, value, work);
@@ -113,12 +125,13 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
   }
 
   onOpened(entry: Entry<K, T>, value: T): void {
+    if (entry.source !== undefined) this.shareClose(entry.key, entry.inner as BaseHandle<T>);
     this.#refresher.failing = false;
     this.#refresher.loadEnded(entry);
     if (this.#weigh !== undefined && !this.#fits(entry, value, this.#weigh)) return;
     const capacity = this.#capacity;
     if (entry.retiredFor !== undefined) {
-      capacity.move(entry, capacity.draining);
+      this.#drain(entry);
     } else {
       const previous = this.#entries.get(entry.key) as Entry<K, T>;
       if (previous !== entry) {
@@ -162,7 +175,8 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
       this.#refresher.failing = true;
       this.#monitor.openFailed(key, cause, refresh);
     } else if (entry.stage === capacity.cached) {
-      capacity.move(entry, entry.idle ? capacity.closing : capacity.draining);
+      if (entry.idle) capacity.move(entry, capacity.closing);
+      else this.#drain(entry);
       capacity.unmarkIdle(entry);
       this.#timers.cancel(entry);
       capacity.ranking.remove(entry);
@@ -172,10 +186,13 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
 
   onClosing(entry: Entry<K, T>): void {
     const capacity = this.#capacity;
-    capacity.move(
-      entry,
-      entry.stage === capacity.queued || entry.stage === capacity.requeued ? undefined : capacity.closing,
-    );
+    const { key, stage } = entry;
+    const draining = stage === capacity.draining ? this.#draining.get(key) : undefined;
+    if (draining?.delete(entry) && draining.size === 0) this.#draining.delete(key);
+    this.#nested.unfollow(entry);
+    // A load that failed while it had no room must not take any now.
+    if (this.#nested.resume(entry)) capacity.move(entry, capacity.suspended);
+    else capacity.move(entry, stage === capacity.queued || stage === capacity.requeued ? undefined : capacity.closing);
   }
 
   onClosed(entry: Entry<K, T>): void {
@@ -186,12 +203,18 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     else void closed.then(() => this.#freeCapacity(entry));
   }
 
+  shareClose(key: K, handle: BaseHandle<unknown>): void {
+    shareClose(handle, this.#entries.get(key)?.inner);
+    for (const entry of this.#draining.get(key) ?? []) shareClose(handle, entry.inner);
+  }
+
   timedOut(entry: Entry<K, T>, timeoutMs: number): LeaseholdError {
     return this.#monitor.timedOut(entry, timeoutMs);
   }
 
   protected get drained(): boolean {
-    return this.#capacity.size === 0;
+    const { size, suspended, requeued } = this.#capacity;
+    return size + suspended.count + requeued.count === 0;
   }
 
   protected stop(reason: LeaseholdError): void {
@@ -233,7 +256,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     if (times !== undefined) this.#timers.cancelIdle(times);
     const lent = entry.tryLend() ?? entry.wait(options);
     capacity.ranking.touch(entry);
-    if (times !== undefined && now >= times.refreshAt) this.#refresher.request(times);
+    if (times !== undefined && now >= times.dueAt) this.#refresher.request(times);
     return lent;
   }
 
@@ -248,6 +271,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     this.#monitor.totals.misses += calls;
     entry.uses++;
     const waiting = entry.wait(options);
+    if (calls > 0) this.#nested.onWait(entry, waiting);
     this.#capacity.startLoads();
     return waiting;
   }
@@ -274,6 +298,12 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
       entry.turnAway();
     }
     return false;
+  }
+
+  #drain(entry: Entry<K, T>): void {
+    this.#capacity.move(entry, this.#capacity.draining);
+    if (entry.source !== undefined)
+      this.#draining.set(entry.key, (this.#draining.get(entry.key) ?? new Set()).add(entry));
   }
 
   #freeCapacity(entry: Entry<K, T>): void {

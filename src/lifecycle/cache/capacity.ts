@@ -20,15 +20,22 @@ const MEAN_OVER = 16;
  * they fit, and evicts for those that do not.
  *
  *     queued → opening → cached → draining → closing
+ *              ↓     ↑
+ *       suspended → requeued
  */
 export class Capacity<K, T> {
   readonly max: number;
   /** The eviction order. It has every idle entry; a held one drops out when it is picked as a victim. */
   readonly ranking: Ranking<K, Entry<K, T>>;
   readonly queued = new Stage<Entry<K, T>>(new List());
-  /** Queued with a known weight: refreshes that have found room, and loads that proved too heavy. These go first. */
+  /**
+   * Queued with a known weight, and first to go: refreshes that have found room, loads that proved too heavy, suspended
+   * loads that can go on, and the keys that those wait for.
+   */
   readonly requeued = new Stage<Entry<K, T>>(new List());
   readonly opening = new Stage<Entry<K, T>>(new List());
+  /** Loads that have given up their room, while their loaders wait for other keys. */
+  readonly suspended = new Stage<Entry<K, T>>(new List());
   readonly cached = new Stage<Entry<K, T>>();
   /** No longer cached, but still held. */
   readonly draining = new Stage<Entry<K, T>>(new List());
@@ -66,6 +73,11 @@ export class Capacity<K, T> {
     return this.cached.weight + this.draining.weight;
   }
 
+  /** Whether the loads under way leave no room for another, whatever is evicted or returned. */
+  get fullOfLoads(): boolean {
+    return this.opening.weight + this.#estimatedWeight > this.max;
+  }
+
   /** What no eviction can free. It is exactly 0 when nothing is held, whatever the rounding. */
   get #heldWeight(): number {
     return this.draining.weight + (this.idle === this.cached.count ? 0 : this.cached.weight - this.#idleWeight);
@@ -78,7 +90,9 @@ export class Capacity<K, T> {
 
   /** The entries that have no value yet. */
   pending(): Entry<K, T>[] {
-    return [this.requeued, this.queued, this.opening].flatMap((stage) => stage.members?.toArray() ?? []);
+    return [this.requeued, this.queued, this.opening, this.suspended].flatMap(
+      (stage) => stage.members?.toArray() ?? [],
+    );
   }
 
   /** The entries that have left the cache, and are not closed yet. */

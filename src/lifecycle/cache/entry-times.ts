@@ -13,12 +13,22 @@ export class EntryTimes<E extends Pick<SharedValue<unknown, 'expired' | 'idle'>,
   ttlDeadline: Deadline | undefined = undefined;
   /** Set while it is idle. */
   idleDeadline: Deadline | undefined = undefined;
-  refreshAt = Infinity;
+  /** The earlier of its expiry and its refresh, so that a hit looks at one number. */
+  dueAt = Infinity;
   /** Set while its refresh waits or runs. Only the refresher writes it. */
   refreshLink: Link<E> | undefined = undefined;
 
   constructor(entry: E) {
     this.entry = entry;
+  }
+
+  /** Whether a hit must first expire the entry, or refresh it. */
+  isDue(now: number): boolean {
+    return now >= this.dueAt || (this.idleDeadline !== undefined && now >= this.idleDeadline.at);
+  }
+
+  setRefreshAt(at: number): void {
+    this.dueAt = Math.min(at, this.ttlDeadline?.at ?? Infinity);
   }
 
   /** Retires the entry if a deadline has passed. Each hit calls this too, since a busy event loop runs timers late. */

@@ -34,8 +34,8 @@ export class ExpiryTimers<K, T> {
     if (Math.min(this.#ttlMs, this.#idleTimeoutMs, this.#refreshAfterMs) === Infinity) return;
     const now = this.#clock.now();
     entry.times = new EntryTimes(entry);
-    entry.times.refreshAt = now + this.#refreshAfterMs;
     if (this.#ttlMs !== Infinity) entry.times.ttlDeadline = this.#ttlDeadlines.add(now + this.#ttlMs, entry.times);
+    entry.times.setRefreshAt(now + this.#refreshAfterMs);
   }
 
   startIdle(times: EntryTimes<Entry<K, T>>): void {
@@ -50,7 +50,7 @@ export class ExpiryTimers<K, T> {
 
   /** After a refresh that failed: a struggling server must not get one more try for each hit. */
   postponeRefresh({ times }: Entry<K, T>): void {
-    if (times !== undefined) times.refreshAt = this.#clock.now() + this.#refreshAfterMs;
+    times?.setRefreshAt(this.#clock.now() + this.#refreshAfterMs);
   }
 
   cancel(entry: Entry<K, T>): void {

@@ -68,9 +68,12 @@ export class Monitor<K, T> {
     this.totals.timedOut++;
     const { max, held, opening, closing } = this.#capacity;
     const counts = `${held} held, ${opening.count} opening, ${closing.count} closing`;
+    const advice = this.#capacity.fullOfLoads
+      ? 'Loads take all of it, and never end if each waits for another key of this cache. Raise max.'
+      : 'Raise max, or hold fewer keys at a time.';
     const why =
       entry.state === 'new'
-        ? `There was no room (max is ${max}; ${counts}). Raise max, or hold fewer keys at a time.`
+        ? `There was no room (max is ${max}; ${counts}). ${advice}`
         : `It was still being ${entry.state === 'opening' ? 'loaded' : 'checked or reset'}.`;
     const message = `${this.#context.label} gave no value within ${Math.round(timeoutMs)} ms. ${why}`;
     return timeoutError(message);

@@ -2,6 +2,7 @@ import { EndedHandle } from '../../core/handles/base-handle.js';
 import { finishUseLater, releaseAndThrow, type UsableHandle } from '../../core/handles/use.js';
 import type { SharedValue } from '../../core/strategies/shared-value.js';
 import { after, DONE, isThenable } from '../../core/support/async.js';
+import { INSPECT } from '../../core/support/inspect.js';
 import type { Handle } from '../../core/types.js';
 
 /**
@@ -39,6 +40,10 @@ class PinnedHandle<T> implements UsableHandle<T> {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.release();
+  }
+
+  [INSPECT](): Handle<T> {
+    return this.toHandle();
   }
 
   /** A value with a lease is never pinned. */

@@ -1,7 +1,10 @@
-/** Returns `array` if it is long enough for `index`, or else a longer copy. Doubling keeps growth O(1) amortised. */
+/** Any factor above 1 keeps growth O(1) amortised. A small one wastes little once the cache is full. */
+const GROWTH = 1.125;
+
+/** Returns `array` if it is long enough for `index`, or else a longer copy. */
 export function ensureIndex<A extends Int32Array | Float64Array>(array: A, index: number): A {
   if (index < array.length) return array;
-  const longer = new (array.constructor as new (length: number) => A)(Math.max(2 * array.length, 2 * index, 16));
+  const longer = new (array.constructor as new (length: number) => A)(Math.ceil(GROWTH * index) + 16);
   longer.set(array);
   return longer;
 }
@@ -30,7 +33,7 @@ export class Queues {
   /** Appends an id that is in no queue. */
   push(queue: number, id: number): void {
     const node = 2 * (id + this.#count);
-    if (node >= this.#links.length) this.#links = ensureIndex(this.#links, node);
+    if (node + 1 >= this.#links.length) this.#links = ensureIndex(this.#links, node + 1);
     const links = this.#links;
     const head = 2 * queue;
     const last = links[head + 1] as number;

@@ -63,6 +63,7 @@ class TinyLfu implements Evictor {
   readonly #ghosts = new Ghosts();
   readonly #shadow: ShadowLru;
   #records = new Int32Array(0);
+  /** Ids past its end weigh 1, so that a cache without weights keeps none. */
   #weights = new Float64Array(0);
   #entries = 0;
   #now = 0;
@@ -80,7 +81,6 @@ class TinyLfu implements Evictor {
   add(id: number, { key, weight, uses }: EvictionEntry): void {
     const at = CELLS * id;
     this.#records = ensureIndex(this.#records, at + CELLS);
-    this.#weights = ensureIndex(this.#weights, id);
     const hash = this.#hasher.hash(key);
     const ghost = this.#ghosts.take(hash);
     this.#now = (this.#now + 1) | 0;
@@ -89,7 +89,7 @@ class TinyLfu implements Evictor {
     this.#records[at + LAST_USE] = this.#now;
     this.#records[at + USE_BEFORE] = ghost ? ghost.lastUse : this.#now - LONG_AGO;
     this.#records[at + FULL_IN_GENERATION] = -1;
-    this.#weights[id] = weight;
+    this.#setWeight(id, weight);
     this.#segments.push(WINDOW, id);
     this.#addWeight(WINDOW, weight);
     this.#sketch.fit(++this.#entries);
@@ -112,7 +112,7 @@ class TinyLfu implements Evictor {
     const first = this.#shadow.isNew(lastUse);
     if (first) {
       this.#shadow.hit((this.#now - lastUse) >>> 0, this.#entries);
-      this.#shadow.count(this.#now, this.#weights[id] as number);
+      this.#shadow.count(this.#now, this.#weight(id));
     }
     if (segment === WINDOW) {
       // Not counted: a burst of uses right after the first says little about the long run.
@@ -132,7 +132,7 @@ class TinyLfu implements Evictor {
 
   remove(id: number): void {
     this.#segments.remove(id);
-    this.#addWeight(this.#cell(id, SEGMENT), -(this.#weights[id] as number));
+    this.#addWeight(this.#cell(id, SEGMENT), -this.#weight(id));
     this.#entries--;
   }
 
@@ -150,7 +150,7 @@ class TinyLfu implements Evictor {
     const resident = this.#segments.first(PROBATION) ?? this.#segments.first(PROTECTED);
     if (candidate === undefined || resident === undefined) return candidate ?? resident;
     // Room is made before the newcomer is added, so the window must have space for one more.
-    if (this.#weightOf(WINDOW) + (this.#weights[candidate] as number) <= this.#window) return resident;
+    if (this.#weightOf(WINDOW) + this.#weight(candidate) <= this.#window) return resident;
     if (!this.#beats(candidate, resident)) return candidate;
     this.#transfer(candidate, PROBATION);
     return resident;
@@ -208,11 +208,22 @@ class TinyLfu implements Evictor {
   }
 
   #transfer(id: number, segment: number): void {
-    const weight = this.#weights[id] as number;
+    const weight = this.#weight(id);
     this.#addWeight(this.#cell(id, SEGMENT), -weight);
     this.#addWeight(segment, weight);
     this.#records[CELLS * id + SEGMENT] = segment;
     this.#segments.move(segment, id);
+  }
+
+  #weight(id: number): number {
+    return id < this.#weights.length ? (this.#weights[id] as number) : 1;
+  }
+
+  #setWeight(id: number, weight: number): void {
+    const { length } = this.#weights;
+    if (id >= length && weight === 1) return;
+    this.#weights = ensureIndex(this.#weights, id).fill(1, length);
+    this.#weights[id] = weight;
   }
 
   #cell(id: number, cell: number): number {
