@@ -3,7 +3,10 @@ import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, 
 import { basename, join, resolve } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 
-const pages = ['README.md', ...readdirSync('docs').flatMap((name) => (name.endsWith('.md') ? join('docs', name) : []))];
+const pages = [
+  'README.md',
+  ...readdirSync('docs', { recursive: true }).flatMap((name) => (name.endsWith('.md') ? join('docs', name) : [])),
+];
 
 test('every example in the docs, the example programs and the type tests compile', () => {
   // Inside node_modules, the snippets find the drivers' types and stay out of git.

@@ -1,5 +1,5 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, posix } from 'node:path';
 import { transformSync } from 'esbuild';
 import { entries } from '../entries.js';
 import { bundle, importPath } from './bundle.js';
@@ -21,15 +21,20 @@ export async function writeCode(dist) {
     const commonJs = { format: 'cjs', platform: 'node', target: 'es2022', banner: "'use strict';" };
     const define = { 'import.meta.url': '__filename' };
     write(`require/${path}`, transformSync(code.replace(/^#!.*\n/, ''), { ...commonJs, define }).code);
-    const required = importPath(path, `require/${path}`);
     if (path === `${CLI}.js`) {
-      write(path, `#!/usr/bin/env node\nimport '${required}';\n`, { mode: 0o755 });
+      write(path, `#!/usr/bin/env node\nimport '${importPath(path, `require/${path}`)}';\n`, { mode: 0o755 });
       continue;
     }
     write(`module/${path}`, code);
     if (!entries.some((entry) => `${entry.path}.js` === path)) continue;
     // Node cannot require an ES module that the program is still importing, so inversify is loaded first.
     const first = code.includes('packages/inversify.js') ? "import 'inversify';\n" : '';
-    write(path, `${first}export { ${names.join(', ')} } from '${required}';\n`);
+    // Called from the ES module: if an imported CommonJS file throws, Node also reports an unhandled rejection.
+    const loader = `require/${posix.dirname(path)}/load.js`;
+    write(loader, `exports.load = () => require('./${posix.basename(path)}');\n`);
+    write(
+      path,
+      `${first}import { load } from '${importPath(path, loader)}';\nexport const { ${names.join(', ')} } = load();\n`,
+    );
   }
 }

@@ -15,6 +15,8 @@ export interface RevocationListener {
   revoke(reason: LeaseholdError): void;
   /** The value still works, but should not be lent again. */
   retire(): void;
+  /** The value has just been used, as for a statement. */
+  noteUse?(): void;
 }
 
 /** What a `check` or `reset` found: `undefined` if the value is usable. Never a rejection. */
@@ -119,6 +121,11 @@ export abstract class BaseHandle<T> implements Handle<T>, RevocationListener {
     if (this.ended || this.retired) return;
     this.retired = true;
     this.listener?.retire();
+  }
+
+  /** Tells a lease above of a use that did not go through `value`. It stops at a value that has many holders. */
+  noteUse(): void {
+    this.listener?.noteUse?.();
   }
 
   /** Makes this handle retired or revoked whenever `handle` is. No one holds this one yet, so there is no late work. */

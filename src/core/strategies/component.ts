@@ -2,6 +2,7 @@ import type { Context } from '../context.js';
 import { LeaseholdError } from '../errors.js';
 import { DONE } from '../support/async.js';
 import { detached } from '../support/detached.js';
+import { currentCounts, INSPECT, type InspectArguments, summary } from '../support/inspect.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
 import { Alarm } from '../time/clock.js';
 import type { AcquireOptions, CloseOptions } from '../types.js';
@@ -83,6 +84,12 @@ export abstract class Component implements AsyncDisposable {
     return this.close();
   }
 
+  [INSPECT](...args: InspectArguments): string {
+    const counts = 'stats' in this && typeof this.stats === 'function' ? currentCounts(this.stats()) : {};
+    const sources = this.sources.length > 0 && { sources: this.sources };
+    return summary(this.context.label, { ...(this.closed && { closed: true }), ...counts, ...sources }, args);
+  }
+
   /** A rejected promise if this is closed, or if the options are invalid or already aborted. */
   rejectionFor(options: AcquireOptions | undefined): Promise<never> | undefined {
     return this.closed ? Promise.reject(this.closedError()) : rejectionForOptions(this.context.label, options);
@@ -139,6 +146,7 @@ export abstract class Component implements AsyncDisposable {
 
   #force(): void {
     this.#deadline?.keepAlive(true);
+    this.context.forced.abort(this.closedError());
     this.force(new LeaseholdError('CLOSED', `${this.context.label} was closed while this value was still held.`));
     this.checkDrained();
   }

@@ -1,6 +1,7 @@
 import type { BaseHandle } from '../handles/base-handle.js';
 import { useHandle } from '../handles/use.js';
 import { DONE } from '../support/async.js';
+import { INSPECT, type InspectArguments, summary } from '../support/inspect.js';
 import type { Clock } from '../time/clock.js';
 import type { AcquireOptions, CloseOptions, Resource } from '../types.js';
 import { Component } from './component.js';
@@ -67,5 +68,9 @@ export abstract class StatelessResource<T> implements InnerResource<T> {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  [INSPECT](...args: InspectArguments): string {
+    return summary('resource', this.sources.length > 0 ? { sources: this.sources } : {}, args);
   }
 }

@@ -66,6 +66,10 @@ export class Entry<T> implements RevocationListener, IdleValue {
     this.owner.reclaim(this);
   }
 
+  noteUse(): void {
+    this.holder?.noteUse();
+  }
+
   retire(): void {
     this.retired = true;
     if (this.state === 'idle') void this.owner.closeEntry(this, 'retired');

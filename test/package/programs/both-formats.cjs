@@ -1,0 +1,26 @@
+// Loads each entry by `import` and by `require`, nests what it got from each, and prints how each entry fared.
+const assert = require('node:assert');
+
+async function main() {
+  const [required, imported] = [require('leasehold'), await import('leasehold')];
+  const nesting = imported.leased(required.pool(imported.resource({ open: () => 42 })), { ttlMs: 60_000 });
+  assert.equal(await nesting.use((value) => value), 42);
+  await nesting.close();
+  await assert.rejects(nesting.acquire(), required.LeaseholdError);
+
+  const outcomes = {};
+  for (const subpath of Object.keys(require('leasehold/package.json').exports)) {
+    if (subpath === './package.json') continue;
+    const specifier = `leasehold${subpath.slice(1)}`;
+    try {
+      const entry = await import(specifier);
+      assert.deepStrictEqual({ ...require(specifier) }, { ...entry });
+      outcomes[specifier] = 'ok';
+    } catch (error) {
+      outcomes[specifier] = `${error.code}: ${error.message}`;
+    }
+  }
+  console.log(JSON.stringify(outcomes));
+}
+
+main();
