@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../../../core/errors.js';
 import type { Component } from '../../../core/strategies/component.js';
 import { Strategy } from '../../../core/strategies/strategy.js';
+import { INSPECT, type InspectArguments, summary } from '../../../core/support/inspect.js';
 import type { AcquireOptions } from '../../../core/types.js';
 import type { Claim } from '../../store/store.js';
 import { storeTtl } from '../../store/store-client.js';
@@ -49,6 +50,10 @@ export class KeyLease extends Strategy<Grant, LeaseHandle> implements Lease, Cla
 
   override ready(options?: AcquireOptions): Promise<void> {
     return this.rejectionFor(options) ?? this.#manager.ready(options);
+  }
+
+  override [INSPECT](...args: InspectArguments): string {
+    return summary(this.context.label, { key: this.key, claimants: this.#claimants }, args);
   }
 
   override closedError(): LeaseholdError {
