@@ -1,5 +1,6 @@
 import { layers } from '../core/strategies/layers.js';
 import { ignore, isThenable } from '../core/support/async.js';
+import { isError } from '../core/support/is-error.js';
 import { describe, redact } from '../core/support/redact.js';
 import type { Instance } from './instance.js';
 import { hasMethod, isResource } from './shapes.js';
@@ -26,7 +27,7 @@ export interface Snapshot {
 
 function jsonSafe(name: string, value: unknown): unknown {
   if (typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value))) return String(value);
-  if (value instanceof Error) return describe(value);
+  if (isError(value)) return describe(value);
   if (typeof value !== 'string') return value;
   return /password/i.test(name) ? '***' : redact(value);
 }

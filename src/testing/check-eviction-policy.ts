@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { isError } from '../core/support/is-error.js';
 import type { EvictionPolicy, Evictor } from '../release/eviction/index.js';
 
 const METHODS = ['add', 'touch', 'remove', 'victim'] as const;
@@ -96,7 +97,7 @@ function call<R>(method: string, invoke: () => R): R {
   try {
     result = invoke();
   } catch (cause) {
-    throw ruleError('no method throws', `${method}() threw ${cause instanceof Error ? cause : inspect(cause)}`, cause);
+    throw ruleError('no method throws', `${method}() threw ${isError(cause) ? cause : inspect(cause)}`, cause);
   }
   if (result instanceof Promise) {
     result.catch(() => {});

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inspect } from 'node:util';
+import { isError } from '../core/support/is-error.js';
 import { checkArgument, checkOptions, is } from '../core/support/options.js';
 import { systemClock } from '../core/time/clock.js';
 import { Deadlines } from '../core/time/deadlines.js';
@@ -269,7 +270,7 @@ export async function checkStore(store: Store, options: CheckStoreOptions = {}):
       await check(tester);
       await tester.cleanUp();
     } catch (cause) {
-      const evidence = cause instanceof Error ? cause.message : inspect(cause);
+      const evidence = isError(cause) ? cause.message : inspect(cause);
       throw new Error(`The store breaks the rule that ${rule}: ${evidence}`, { cause });
     }
   }

@@ -1,4 +1,5 @@
 import type { Span, Tracer } from '@opentelemetry/api';
+import { isError } from '../../core/support/is-error.js';
 import { describe } from '../../core/support/redact.js';
 import type { Coordinator } from '../../lifecycle/coordinator/types.js';
 import { otel } from './api.js';
@@ -7,7 +8,7 @@ const TX = 'leasehold.transaction';
 
 /** The error itself is not recorded: its stack and fields could hold a password. */
 function fail(span: Span, error: unknown): void {
-  const { code, name = '_OTHER' }: { code?: unknown; name?: string } = error instanceof Error ? error : {};
+  const { code, name = '_OTHER' }: { code?: unknown; name?: string } = isError(error) ? error : {};
   const type = typeof code === 'string' ? code : name;
   span.setAttribute('error.type', type).setStatus({ code: otel.SpanStatusCode.ERROR, message: describe(error) });
 }

@@ -5,6 +5,7 @@ import { adopt, sourceRule } from '../../core/recipes/adopt.js';
 import { resource } from '../../core/recipes/recipe.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
 import { detached } from '../../core/support/detached.js';
+import { isError } from '../../core/support/is-error.js';
 import { checkOptions, type Rule, type Rules, show } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
@@ -124,7 +125,7 @@ export abstract class ServerStore<Client> {
       if (inspecting !== undefined) await inspecting;
       return await work(client);
     } catch (cause) {
-      const kind = cause instanceof Error ? this.classify(cause) : undefined;
+      const kind = isError(cause) ? this.classify(cause) : undefined;
       if (kind === 'demoted') void handle.discard(cause);
       if (kind === 'refused') {
         throw new LeaseholdError('STORE_REFUSED', `${this.context.label} was refused: ${describe(cause)}`, { cause });
@@ -146,7 +147,7 @@ export abstract class ServerStore<Client> {
       open: ({ signal }) => this.#connect(signal, broadcast),
       close: (handle) => handle.discard(),
       check: (handle) => this.sendSubscribe(handle.value).then(() => true),
-      retryable: (error) => !isRefusal(error) && !(error instanceof Error && this.classify(error) === 'refused'),
+      retryable: (error) => !isRefusal(error) && !(isError(error) && this.classify(error) === 'refused'),
       watch(handle, broken) {
         if (handle.revokedBy !== undefined) broken(handle.revokedBy);
         handle.listener = {
