@@ -5,6 +5,7 @@ import { checkOptions, is, type Rules, shaped } from './support/options.js';
 import { describe, redact } from './support/redact.js';
 import { type Clock, systemClock } from './time/clock.js';
 import { Deadlines } from './time/deadlines.js';
+import { LazyAbortController } from './waiting/abort.js';
 import { waitOrAbort } from './waiting/wait-or-abort.js';
 
 /** Options that every strategy takes. */
@@ -53,6 +54,8 @@ export class Context {
   readonly foreground: Deadlines;
   /** Deadlines of background work. They do not. */
   readonly background: Deadlines;
+  /** Aborts when the component's close deadline has passed, for what it is still closing. */
+  readonly forced = new LazyAbortController();
   readonly #logger: Logger | undefined;
 
   /** Checks all of a strategy's options against `rules`, and keeps the common ones. */

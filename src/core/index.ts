@@ -1,5 +1,6 @@
 export type { CommonOptions } from './context.js';
 export { type ErrorCode, LeaseholdError, OpenError } from './errors.js';
+export { cancelOn } from './recipes/cancel-on.js';
 export type { OpenContext } from './recipes/opener.js';
 export { type Recipe, resource } from './recipes/recipe.js';
 export { unowned } from './recipes/unowned.js';

@@ -2,6 +2,7 @@ import type { Connection, ConnectionOptions as MysqlConfig } from 'mysql2/promis
 import type { Resource } from '../../core/types.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import { MysqlSession } from './session.js';
+import { probe, watchStatements } from './statement-watch.js';
 
 /** Error numbers, since their names differ between MySQL and MariaDB. */
 const PERMANENT_NUMBERS: readonly unknown[] = [
@@ -25,13 +26,15 @@ const PERMANENT_CODES: readonly unknown[] = [
   'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED',
 ];
 
-const driver: Driver<Connection, MysqlConfig> = {
+export const driver: Driver<Connection, MysqlConfig> = {
   name: 'mysql',
   schemes: ['mysql', 'mysql2', 'mariadb'],
   takesPath: false,
   urlField: 'uri',
   poolOptions: ['connectionLimit', 'maxIdle', 'idleTimeout', 'queueLimit', 'waitForConnections', 'resetOnRelease'],
   start: (target, broken) => new MysqlSession(target, broken),
+  watchStatements,
+  probe,
   isPermanent: (error) =>
     PERMANENT_CODES.includes(error.code) || ('errno' in error && PERMANENT_NUMBERS.includes(error.errno)),
 };

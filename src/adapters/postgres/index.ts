@@ -5,6 +5,8 @@ export type { ServerStoreOptions } from '../shared/server-store.js';
 export { type PostgresLogOptions, postgresLog, postgresLogSql } from './log.js';
 export { type PostgresParticipantOptions, postgresParticipant } from './participant.js';
 export { pgPool } from './pg-pool.js';
+export { Pool } from './pool.js';
+export type { PoolConfig } from './pool-config.js';
 export { postgres } from './postgres.js';
 export {
   type PostgresStoreOptions,

@@ -1,45 +1,43 @@
-import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions, Submittable } from 'pg';
-import { ignore } from '../../core/support/async.js';
-import { invalid } from '../../core/support/options.js';
+import type { Client, ClientConfig, DatabaseError, Pool, PoolClient, PoolOptions } from 'pg';
+import { LeaseholdError } from '../../core/errors.js';
+import { isError } from '../../core/support/is-error.js';
 import type { Source } from '../../core/types.js';
-import { type Checkout, callBack, type FacadeOptions, inCallerContext, PoolFacade } from '../shared/pool-facade.js';
-import { detachFailed, failSubmittable, pg, rememberEarlyClose } from './session.js';
-
-type Callback = (error?: Error, ...results: unknown[]) => void;
-
-/** pg's overloads, as one signature. */
-type Send = (this: Client, ...args: unknown[]) => unknown;
-
-/** After a failover a connection can be left on a server that has become a standby. A new one finds the primary. */
-const READ_ONLY_TRANSACTION = '25006';
-
-/** Whether the server hangs up after this error. It translates the severity, so the usual codes count as well. */
-const isFatal = ({ severity, code }: DatabaseError): boolean =>
-  severity === 'FATAL' || severity === 'PANIC' || /^(57P0|25P0[34])/.test(code ?? '');
-
-const isSubmittable = (query: unknown): query is Submittable => typeof (query as Submittable)?.submit === 'function';
+import { type Checkout, type FacadeOptions, PoolFacade } from '../shared/pool-facade.js';
+import {
+  answerConnect,
+  answerEnd,
+  type Borrowed,
+  borrowThrough,
+  type Callback,
+  type QuerySource,
+  queryPool,
+  type Send,
+  withBoundCallback,
+} from './pool-query.js';
+import { pg } from './session.js';
+import { READ_ONLY_TRANSACTION } from './statement-watch.js';
+import { failSubmittable, isSubmittable } from './streams.js';
 
 /** A real `pg.Pool`, since ORMs ask with `instanceof`. Every method is replaced, so it opens nothing itself. */
 class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: PoolOptions }) {
   readonly #facade: PoolFacade<Client>;
+  readonly #queries: QuerySource = {
+    name: 'pgPool',
+    borrow: () => (this.connect === ownConnect ? this.#borrowUnseen() : borrowThrough(this)),
+    isFault,
+  };
 
   constructor(source: Source<Client>, options: FacadeOptions | undefined) {
     super();
     const facade = new PoolFacade('pgPool', source, options, {
       firstCheckout: (client) => this.#emit('connect', client),
       closed: (client, cause) => {
-        if (cause !== undefined) this.#emit('error', cause, client);
+        if (cause !== undefined) this.#emit('error', asIdleError(cause, client), client);
         this.#emit('remove', client);
       },
     });
     this.#facade = facade;
-    const target = facade.target as string | ClientConfig | undefined;
-    // pg.Pool's constructor is what fills in the defaults and hides the password.
-    this.options = new pg.Pool(typeof target === 'string' ? { connectionString: target } : target).options;
-    Object.defineProperties(this.options, {
-      min: { get: () => facade.counts.min },
-      max: { get: () => facade.counts.max },
-    });
+    this.options = optionsOf(facade);
     Object.defineProperties(this, { ending: { get: () => facade.ending }, ended: { get: () => facade.ended } });
   }
 
@@ -58,107 +56,47 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
   connect(callback?: Callback): Promise<PoolClient> | undefined {
     const stable = this.#facade.wantsStableIdentity();
     const client = this.#facade.checkOut().then((checkout) => this.#clientFor(checkout, stable));
-    if (!callback) return client;
-    callBack(
-      client,
-      (lent) => callback(undefined, lent, lent.release),
-      (error) => callback(error, undefined, ignore),
-    );
+    return answerConnect(client, callback);
   }
 
   query(query: unknown, values?: unknown, callback?: Callback): unknown {
-    if (typeof query === 'function')
-      return process.nextTick(query, invalid('pgPool', 'the query', query, 'text, a config or a cursor'));
-    if (typeof values === 'function') return this.query(query, undefined, values as Callback);
-    if (isSubmittable(query)) {
-      withBoundCallback([query]);
-      rememberEarlyClose(query);
-      if (!callback) return this.#submit(query);
-    }
-    const result = this.#run(query, values);
-    if (!callback) return result;
-    callBack(result, (value) => callback(undefined, value), callback);
+    return queryPool(this.#queries, query, values, callback);
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    const ended = this.#facade.end();
-    if (!callback) return ended;
-    callBack(ended, () => callback(), callback);
+    return answerEnd(this.#facade.end(), callback);
   }
 
-  /** No one else sees this connection, so it needs no proxy. */
-  async #run(query: unknown, values: unknown): Promise<unknown> {
+  /** No holder sees this connection, so it needs no proxy. */
+  async #borrowUnseen(): Promise<Borrowed> {
     const checkout = await this.#facade.checkOut();
     const client = checkout.connection;
     this.#emit('acquire', client);
-    let fault: unknown;
-    try {
-      return await new Promise((resolve, reject) => {
-        (client.query as Send)(query, values, (error: unknown, result: unknown) =>
-          error ? reject(error) : resolve(result),
-        );
-      });
-    } catch (error) {
-      // If it were released, a dying connection would be reported again, as one that failed while idle.
-      if ((error as DatabaseError).code === READ_ONLY_TRANSACTION || isFatal(error as DatabaseError)) fault = error;
-      // When pg cannot send a value, it closes the named statement but goes on taking it for prepared.
-      if ((query as { name?: string } | undefined)?.name && !(error as DatabaseError).severity) fault = error;
-      // The driver's stack leads to the socket; this one leads to the caller.
-      if (error instanceof Error) Error.captureStackTrace(error);
-      throw error;
-    } finally {
-      this.#release(checkout, fault);
-    }
-  }
-
-  /** A cursor or stream holds its connection until it is read to the end, closed or fails. */
-  #submit(query: Submittable): Submittable {
-    const start = (checkout: Checkout<Client>): void => {
-      const client = checkout.connection;
-      const done = (): void => {
-        client.off('drain', done).off('end', done);
-        detachFailed(query);
-        this.#release(checkout, undefined);
-      };
-      this.#emit('acquire', client);
-      client.query(query);
-      // A user's own recipe may give a pipeline, which refuses cursors without sending anything, and will not drain.
-      if (client.pipeline && !(query instanceof pg.Query)) done();
-      else client.on('drain', done).on('end', done);
-    };
-    callBack(this.#facade.checkOut(), start, (error) => failSubmittable(query, error));
-    return query;
+    return { client, release: (fault) => this.#release(checkout, client, fault) };
   }
 
   #clientFor(checkout: Checkout<Client>, stable: boolean): PoolClient {
     const { handle, connection } = checkout;
-    this.#emit('acquire', connection);
     const methods = {
-      release: (fault?: unknown) => this.#release(checkout, fault),
+      release: (fault?: unknown) => this.#release(checkout, lent, fault),
       query(...args: unknown[]): unknown {
         let client: Client;
         try {
           client = handle.value;
         } catch (error) {
-          return failQuery(
-            error,
-            args[0],
-            args.findLast((arg) => typeof arg === 'function'),
-          );
+          return failQuery(error, args);
         }
         return (client.query as Send)(...withBoundCallback(args));
       },
-      end: (callback?: Callback) => {
-        const ended = handle.discard();
-        if (!callback) return ended;
-        callBack(ended, () => callback(), callback);
-      },
+      end: (callback?: Callback) => answerEnd(handle.discard(), callback),
     };
-    return this.#facade.proxyFor(checkout, connection, methods, stable) as PoolClient;
+    const lent: Client = this.#facade.proxyFor(checkout, connection, methods, stable);
+    this.#emit('acquire', lent);
+    return lent as Client & PoolClient;
   }
 
-  #release(checkout: Checkout<Client>, fault: unknown): void {
-    if (this.#facade.returnConnection(checkout, fault)) this.#emit('release', fault, checkout.connection);
+  #release(checkout: Checkout<Client>, lent: Client, fault: unknown): void {
+    if (this.#facade.returnConnection(checkout, fault)) this.#emit('release', fault, lent);
   }
 
   #emit(event: string, ...details: unknown[]): void {
@@ -166,23 +104,54 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
   }
 }
 
+const ownConnect = PgPool.prototype.connect;
+
 // With two copies of pg installed, Drizzle goes by this name, which a minifier would change.
 Object.defineProperty(PgPool, 'name', { value: 'PgPool' });
 
-/** The arguments of `query`, with the callback bound to its caller's context in whichever place pg takes one. */
-function withBoundCallback(args: unknown[]): unknown[] {
-  const [query, ...rest] = args as [{ callback?: unknown } | undefined, ...unknown[]];
-  if (typeof query?.callback !== 'function') return args.map(inCallerContext);
-  const callback = inCallerContext(query.callback);
-  // A config may be used again, by another caller, so it is not written to.
-  const bound = isSubmittable(query)
-    ? Object.assign(query, { callback })
-    : Object.create(query, { callback: { value: callback, writable: true, enumerable: true } });
-  return [bound, ...rest.map(inCallerContext)];
+/** pg.Pool's `options`: the recipe's config, and the pool's settings under pg's names. */
+function optionsOf(facade: PoolFacade<Client>): PoolOptions {
+  const target = facade.target as string | ClientConfig | undefined;
+  const config = typeof target === 'string' ? { connectionString: target } : target;
+  // pg.Pool's constructor is what fills in the defaults, and hides the password if there is a field for it.
+  const { options } = new pg.Pool({ ...config, password: config?.password });
+  const { idleTimeoutMs = 0, maxLifetimeMs = 0, maxUses = Infinity, allowExitOnIdle = false } = facade.settings ?? {};
+  const orZero = (ms: number): number => (ms === Infinity ? 0 : ms);
+  Object.assign(options, {
+    idleTimeoutMillis: orZero(idleTimeoutMs),
+    maxLifetimeSeconds: orZero(maxLifetimeMs) / 1000,
+    maxUses,
+    allowExitOnIdle,
+  });
+  Object.defineProperties(options, { min: { get: () => facade.counts.min }, max: { get: () => facade.counts.max } });
+  return facade.followChanges(options);
+}
+
+function isFault(error: unknown, query: unknown): boolean {
+  const { severity, code = '' } = error as DatabaseError;
+  // If it were released, a dying connection would be reported again, as one that failed while idle. The server
+  // translates the severity, so the usual codes count as well.
+  if (severity === 'FATAL' || severity === 'PANIC' || /^(57P0|25P0[34])/.test(code)) return true;
+  // It may have been opened on a standby in the middle of a failover. A new one finds the primary.
+  if (code === READ_ONLY_TRANSACTION) return true;
+  // When pg cannot send a value, it closes the named statement but goes on taking it for prepared.
+  return Boolean((query as { name?: string } | undefined)?.name) && !severity;
+}
+
+/** Adds what pg.Pool's error has: the client, and the driver's fields but for those that this error has itself. */
+function asIdleError(error: unknown, client: Client): unknown {
+  if (!isError(error)) return error;
+  const fields = error instanceof LeaseholdError && isError(error.cause) ? Object.entries(error.cause) : [];
+  for (const [name, value] of fields) if (value !== undefined && !(name in error)) Reflect.set(error, name, value);
+  // Not enumerable, or a logger would print the whole client.
+  Reflect.defineProperty(error, 'client', { value: client, configurable: true, writable: true });
+  return error;
 }
 
 /** Fails a former holder's query in the form in which it was asked. */
-function failQuery(error: unknown, query: unknown, callback: unknown): unknown {
+function failQuery(error: unknown, args: unknown[]): unknown {
+  const [query] = args;
+  const callback = args.findLast((arg) => typeof arg === 'function');
   if (typeof callback === 'function') process.nextTick(callback, error);
   else if (isSubmittable(query)) process.nextTick(failSubmittable, query, error);
   else return Promise.reject(error);

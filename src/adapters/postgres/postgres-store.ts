@@ -11,6 +11,7 @@ import { findTable } from './find-table.js';
 import { postgres } from './postgres.js';
 import { identifierRule, quoteName, send, sendAll } from './schema.js';
 import { serverOf } from './server.js';
+import { transactionStatus } from './session.js';
 import { FORMAT, FORMAT_CONSTRAINT, StoreSql } from './store-sql.js';
 
 /** Where the tables of `postgresStore` are. */
@@ -146,7 +147,7 @@ class PostgresStore extends ServerStore<Client> implements Store {
   async #sendNow(client: Client, statements: Statements, options: AcquireOptions): Promise<Rows[]> {
     const cancellation = cancellationOf(options);
     if (cancellation?.aborted) throw cancellation.reason;
-    const status = client.getTransactionStatus?.();
+    const status = transactionStatus(client);
     if (status === 'T' || status === 'E') {
       throw new Error("The connection is in someone else's transaction. Give the store a pool, not a shared client.");
     }

@@ -1,15 +1,31 @@
 import type { Client, ClientConfig } from 'pg';
 import type { Resource } from '../../core/types.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
-import { PostgresSession } from './session.js';
+import type { Session } from '../shared/session.js';
+import { PlainSession } from './plain-session.js';
+import { createClient, PostgresSession, speaksProtocol } from './session.js';
+import { probe, watchStatements } from './statement-watch.js';
 
 /** SQLSTATE classes: feature not supported, bad value, login refused, no such database, no privilege or no such name. */
 const PERMANENT_CLASS = /^(0A|22|28|3D|42)\w{3}$/;
 /** pg's own failures have no code, and PgBouncer gives all of its own the same one. */
 const PERMANENT_MESSAGE =
-  /^SASL|does not support SSL|authentication failed|no such (database|user)|unsupported startup parameter|SSL required/i;
+  /^(SASL|the server does not support SSL|(\w+ )?authentication failed|no such (database|user)|unsupported startup parameter|SSL required)/i;
+const PROTOCOL_VIOLATION = '08P01';
 
-const driver: Driver<Client, ClientConfig> = {
+function start(
+  target: string | ClientConfig,
+  broken: (cause: unknown) => void,
+  changes: ClientConfig,
+): Session<Client> {
+  // The password is named because pg hides it from enumeration in objects such as `pool.options`.
+  const given = typeof target === 'string' ? { connectionString: target } : { ...target, password: target.password };
+  const config = { keepAlive: true, keepAliveInitialDelayMillis: 30_000, ...given };
+  const client = createClient(config, changes.password);
+  return speaksProtocol(client) ? new PostgresSession(client, config, broken) : new PlainSession(client, broken);
+}
+
+export const driver: Driver<Client, ClientConfig> = {
   name: 'postgres',
   schemes: ['postgres', 'postgresql', 'pg', 'socket'],
   takesPath: true,
@@ -24,8 +40,13 @@ const driver: Driver<Client, ClientConfig> = {
     'onConnect',
     'verify',
   ],
-  start: (target, broken) => new PostgresSession(target, broken),
-  isPermanent: ({ code, message }) => PERMANENT_CLASS.test(String(code)) || PERMANENT_MESSAGE.test(message),
+  start,
+  watchStatements,
+  probe,
+  isPermanent: ({ code, message }) =>
+    code === undefined || code === PROTOCOL_VIOLATION
+      ? PERMANENT_MESSAGE.test(message)
+      : PERMANENT_CLASS.test(String(code)),
 };
 
 /**

@@ -1,10 +1,10 @@
-// Relies on these private parts of pg: the client's readyForQuery, _queryQueue, _queryable, _ending,
-// processID and secretKey, and the Connection class. Of pg-cursor: connection, state and _queue.
+// Relies on these private parts of pg: the client's readyForQuery, _activeQuery, _queryQueue, _queryable, _ending,
+// connectionParameters, processID and secretKey, and the Connection class with its parsedStatements.
 import type { EventEmitter } from 'node:events';
 import { isIP, type Socket } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
-import { ignore } from '../../core/support/async.js';
+import { ignore, isThenable } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
 import {
   interceptErrors,
@@ -15,24 +15,28 @@ import {
   waitAtMost,
 } from '../shared/session.js';
 import { send } from './schema.js';
+import { prepareToFail } from './streams.js';
 
-// 8.21 added getTransactionStatus().
-export const pg = peer<typeof import('pg')>('pg', '8.21.0');
+export const pg = peer<typeof import('pg')>('pg', '8.11.0');
 
 interface ProtocolConnection extends EventEmitter {
   stream: Socket;
+  /** The named statements that pg takes for prepared. */
+  parsedStatements: Record<string, string>;
   connect(portOrPath: number | string, host?: string): void;
   requestSsl(): void;
-  sync(): void;
   cancel(processID: number, secretKey: number): void;
 }
 
 interface Internals {
   connection: ProtocolConnection;
   readyForQuery: boolean;
-  _queryQueue?: unknown[];
-  /** The queue's name before pg 8.17. */
-  queryQueue: unknown[];
+  connectionParameters?: { password: unknown };
+  _activeQuery?: object | null;
+  _queryQueue?: object[];
+  // The names of those two in older versions of pg. Newer ones warn of them.
+  activeQuery?: object | null;
+  queryQueue: object[];
   _queryable: boolean;
   _ending: boolean;
   processID: number;
@@ -52,6 +56,8 @@ const MAX_CANCELS = 3;
 interface SessionSettings {
   /** `standard_conforming_strings`, as the server last reported it. */
   standardStrings: boolean;
+  /** Whether the server said at login that it takes no writes. It says either from PostgreSQL 14 on. */
+  readOnly?: boolean;
   /** The role and the search path that `onOpen` left. Without that hook they are the login's defaults. */
   setUp?: { role: string; searchPath: string };
 }
@@ -72,10 +78,48 @@ export function transactionStatus(client: Client): string | null | undefined {
   return (client as Partial<Client>).getTransactionStatus?.() ?? statusByConnection.get(internalsOf(client).connection);
 }
 
+const queueOf = (internals: Internals): object[] => internals._queryQueue ?? internals.queryQueue;
+
+/** Whether a statement waits in the client for its turn to be sent. */
+export const hasQueued = (client: Client): boolean => queueOf(internalsOf(client)).length > 0;
+
+export const isDead = (client: Client): boolean =>
+  internalsOf(client)._queryable === false || internalsOf(client)._ending;
+
+/** False for a client that has none of pg's protocol code in it, such as pg-native's. */
+export const speaksProtocol = (client: Client): boolean => internalsOf(client).connection !== undefined;
+
+/** The address and port that a connection has reached. */
+export function addressOf(client: Client): string {
+  const { connection }: Partial<Internals> = internalsOf(client);
+  return `${connection?.stream.remoteAddress ?? client.host}:${client.port}`;
+}
+
+/** A client of the config's `Client` class. `password` wins even over a URL's, which in pg a config's does not. */
+export function createClient(config: ClientConfig & { Client?: typeof Client }, password: unknown): Client {
+  const client = new (config.Client ?? pg.Client)(config);
+  if (password === undefined) return client;
+  Object.assign(internalsOf(client).connectionParameters ?? {}, { password });
+  return Object.assign(client, { password });
+}
+
+/** Connects with a callback, as pg.Pool does: a user's `Client` may override only that form. */
+export function connectClient(client: Client): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const connecting: unknown = client.connect((error?: Error | null) => (error ? reject(error) : resolve()));
+    if (isThenable(connecting)) connecting.then(undefined, reject);
+  });
+}
+
+/** Tells `listener` of each error that the server sends. */
+export function watchErrors(client: Client, listener: (error: DatabaseError) => void): void {
+  const { connection }: Partial<Internals> = internalsOf(client);
+  connection?.prependListener('errorMessage', listener);
+}
+
 /** Whether a reply is outstanding. Also true with a cursor or COPY open, and after the socket was lost in a statement. */
 export function isBusy(client: Client): boolean {
-  const internals = internalsOf(client);
-  return !internals.readyForQuery || (internals._queryQueue ?? internals.queryQueue).length > 0;
+  return !internalsOf(client).readyForQuery || hasQueued(client);
 }
 
 /**
@@ -98,38 +142,50 @@ export class PostgresSession implements Session<Client> {
   /** The address that the host name led to. Another lookup could lead to another server. */
   #address: string | undefined;
   #stale = false;
+  #resetting = false;
+  /** The server has failed the statement, and has yet to say that it is ready. So there is nothing to cancel. */
+  #failed = false;
   readonly #settings: SessionSettings = { standardStrings: true };
 
-  constructor(target: string | ClientConfig, broken: (cause: unknown) => void) {
-    // The password is named because pg hides it from enumeration in objects such as `pool.options`.
-    const given = typeof target === 'string' ? { connectionString: target } : { ...target, password: target.password };
-    this.#config = { keepAlive: true, keepAliveInitialDelayMillis: 30_000, ...given };
-    this.value = new pg.Client(this.#config);
+  constructor(client: Client, config: ClientConfig, broken: (cause: unknown) => void) {
+    this.#config = config;
+    this.value = client;
     this.#internals = internalsOf(this.value);
     interceptErrors(this.value, broken, () => {
       broken(new Error('The connection was ended.'));
       this.#freeCursors();
     });
     settingsByClient.set(this.value, this.#settings);
+    // All of these come before the client's own listeners, which it adds when it connects.
     this.#internals.connection.on('readyForQuery', this.#noteStatus);
+    this.#internals.connection.on('error', this.#prepareToFail).on('end', this.#prepareToFail);
+    this.#internals.connection.on('commandComplete', ({ text }) => {
+      // pg would go on taking its named statements for prepared. After a holder's own DEALLOCATE, `#stale` deals with it.
+      if (text === 'DISCARD ALL' || (text === 'DEALLOCATE ALL' && this.#resetting))
+        this.#internals.connection.parsedStatements = {};
+    });
     this.#internals.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
       if (parameterName === 'standard_conforming_strings') this.#settings.standardStrings = parameterValue === 'on';
+      if (parameterName === 'in_hot_standby' || parameterName === 'default_transaction_read_only') {
+        this.#settings.readOnly ||= parameterValue === 'on';
+      }
     });
     this.#internals.connection.on('errorMessage', ({ code, routine }: DatabaseError) => {
-      // The statement is gone, as after DISCARD ALL, or a migration has changed the type of its result.
+      this.#failed = true;
+      // The statement is gone, as after DEALLOCATE, or a migration has changed the type of its result.
       if (code === '26000' || (code === '0A000' && routine === 'RevalidateCachedQuery')) this.#stale = true;
     });
   }
 
   get state(): Session<Client>['state'] {
-    if (!this.#internals._queryable || this.#internals._ending) return 'dead';
+    if (isDead(this.value)) return 'dead';
     if (isBusy(this.value)) return 'busy';
     if (this.#stale) return 'stale';
     return transactionStatus(this.value) === 'I' ? 'clean' : 'dirty';
   }
 
   async connect(setUp: () => Promise<void>): Promise<void> {
-    await this.value.connect();
+    await connectClient(this.value);
     if (!this.#config.stream) this.#address = this.#internals.connection.stream.remoteAddress;
     let ran = false;
     const stopWatching = watchCommands(this.value, () => (ran = true), ignore);
@@ -147,13 +203,19 @@ export class PostgresSession implements Session<Client> {
     return this.value.query('rollback');
   }
 
+  reset(hook: () => Promise<unknown>): Promise<unknown> {
+    this.#resetting = true;
+    return hook().finally(() => (this.#resetting = false));
+  }
+
   async close(deadline: AbortSignal): Promise<void> {
     const { connection } = this.#internals;
     const socket = connection.stream;
-    if (!isBusy(this.value)) return this.value.end();
+    if (!isBusy(this.value) || (this.#failed && !hasQueued(this.value))) return this.value.end();
 
     // Fail the holder's statements first, or the cancel would only make way for the next one in its queue.
-    socket.removeAllListeners('data').resume();
+    this.#prepareToFail();
+    socket.removeAllListeners('data').removeAllListeners('readable').resume();
     if (this.#internals._queryable) connection.emit('error', interruptedError(this.value));
 
     // The server does not notice a closed socket while it runs a statement, so it has to be told. That comes before
@@ -176,7 +238,14 @@ export class PostgresSession implements Session<Client> {
   }
 
   readonly #noteStatus = (message?: { status: string }): void => {
+    this.#failed = false;
     statusByConnection.set(this.#internals.connection, message?.status);
+  };
+
+  readonly #prepareToFail = (): void => {
+    const internals = this.#internals;
+    const active = '_activeQuery' in internals ? internals._activeQuery : internals.activeQuery;
+    for (const query of [active, ...queueOf(internals)]) if (query) prepareToFail(query);
   };
 
   /** Sends a cancel request by the same route, and with the same encryption, as the connection itself. */
@@ -210,42 +279,4 @@ export class PostgresSession implements Session<Client> {
     for (const listener of waiting) setImmediate(listener as () => void);
     connection.on('newListener', (event, listener) => event === 'readyForQuery' && setImmediate(listener));
   }
-}
-
-interface Cursor {
-  connection: ProtocolConnection | null;
-  state: string;
-  _queue: [rows: number, callback: (error: null, rows: unknown[]) => void][];
-  submit(connection: ProtocolConnection): void;
-  close(...args: unknown[]): unknown;
-}
-
-const cursorOf = (submittable: object): Cursor | undefined =>
-  ('cursor' in submittable ? submittable.cursor : submittable) as Cursor | undefined;
-
-/** The close() of a cursor that has failed would write to its connection, which may be another holder's by then. */
-export function detachFailed(submittable: object): void {
-  const cursor = cursorOf(submittable);
-  if (cursor?.state === 'error') cursor.connection = null;
-}
-
-/** pg-cursor forgets a close() that comes before it is sent. It then opens a portal that no one will ever close. */
-export function rememberEarlyClose(submittable: object): void {
-  const cursor = cursorOf(submittable);
-  if (cursor?.state !== 'initialized') return;
-  const { close } = cursor;
-  cursor.close = (...args) => {
-    if (!cursor.connection) {
-      // It may be in a client's queue by now, and the client goes on only when the server has answered something.
-      cursor.submit = (connection) => connection.sync();
-      cursor.state = 'done';
-      for (const [, callback] of cursor._queue.splice(0)) setImmediate(callback, null, []);
-    }
-    return close.apply(cursor, args);
-  };
-}
-
-/** Gives a cursor or a stream the error that kept it from being sent. */
-export function failSubmittable(submittable: object, error: unknown): void {
-  (submittable as { handleError(error: unknown): void }).handleError(error);
 }

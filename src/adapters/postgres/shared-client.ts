@@ -8,8 +8,9 @@ import { CheckoutProxy } from '../shared/checkout-proxy.js';
 import { callBack } from '../shared/pool-facade.js';
 import type { PostgresBranch } from './branch.js';
 import { send } from './schema.js';
-import { detachFailed, failSubmittable, rememberEarlyClose, settingsOf } from './session.js';
+import { settingsOf } from './session.js';
 import { leadingTokens } from './statements.js';
+import { detachFailed, failSubmittable, rememberEarlyClose } from './streams.js';
 
 type Callback = (error: Error | null, result?: QueryResult) => void;
 type Control = 'begin' | 'commit' | 'rollback' | 'set' | 'begin in a script';
@@ -17,6 +18,9 @@ type Control = 'begin' | 'commit' | 'rollback' | 'set' | 'begin in a script';
 const MAY_CONTROL = /\b(begin|commit|end|rollback|abort|transaction)\b/i;
 const ISOLATION = /\bisolation\s+level\s+(serializable|repeatable\s+read|read\s+(?:un)?committed)\b/i;
 const READ_ONLY = /\bread\s+only\b/i;
+
+/** For an object that inherits the rest from a config, whose `text` may be a getter or be inherited itself. */
+const NO_CALLBACK = { callback: { value: undefined, writable: true } };
 
 /** The methods by which pg's client tells a cursor or a stream what the server sent. */
 const HANDLERS = [
@@ -132,7 +136,7 @@ export function sharedClient(branch: PostgresBranch, loan: BranchLoan<Client>): 
     if (typeof (given as Submittable)?.submit === 'function') return submit(branch, loan, given as Submittable, rest);
     const inConfig = (given as { callback?: unknown } | undefined)?.callback;
     const callback = [...rest, inConfig].find((one) => typeof one === 'function') as Callback | undefined;
-    const config = (inConfig ? { ...(given as object), callback: undefined } : given) as string | QueryConfig;
+    const config = (inConfig ? Object.create(given as object, NO_CALLBACK) : given) as string | QueryConfig;
     const values = (typeof rest[0] === 'function' ? undefined : rest[0]) as unknown[] | undefined;
     const sql = typeof config === 'string' ? config : (config?.text ?? '');
     const kind = controlOf(sql, settingsOf(loan.value)?.standardStrings);

@@ -4,6 +4,7 @@ import { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
 import type { BaseHandle } from '../../core/handles/base-handle.js';
 import { adopt } from '../../core/recipes/adopt.js';
+import { currentSignal, revokeOnAbort } from '../../core/recipes/cancel-on.js';
 import { Component } from '../../core/strategies/component.js';
 import { proxyTarget, valuePath } from '../../core/strategies/layers.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
@@ -11,8 +12,8 @@ import { guarded, ignore } from '../../core/support/async.js';
 import { checkOptions, is } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
-import { poolsIn } from '../../lifecycle/pool/pool.js';
-import type { Pool } from '../../lifecycle/pool/types.js';
+import type { Settings } from '../../lifecycle/pool/options.js';
+import { type InternalPool, poolsIn } from '../../lifecycle/pool/pool.js';
 import { type CheckoutMethods, CheckoutProxy } from './checkout-proxy.js';
 import { KyselyDetector } from './kysely.js';
 import { ConnectionResource } from './recipe.js';
@@ -42,6 +43,8 @@ export interface Checkout<T> {
   readonly connection: T;
   /** The driver's own object. Inside a transaction, `connection` is a proxy of it that lasts for this checkout. */
   readonly identity: T;
+  /** Stops following the signal of `cancelOn`, if the checkout was made inside one. */
+  readonly unlisten: (() => void) | undefined;
   returned: boolean;
 }
 
@@ -56,7 +59,8 @@ export class PoolFacade<T extends object> {
   readonly #timing: Context;
   readonly #source: InnerResource<T>;
   /** The outermost pool of the nesting. Without one, the counts are this facade's own. */
-  readonly #pool: Pool<T> | undefined;
+  readonly #pool: InternalPool<T> | undefined;
+  readonly #recipe: ConnectionResource<object> | undefined;
   readonly #stableIdentity: boolean | undefined;
   readonly #kysely = new KyselyDetector();
   /** For callers who get the same object each time: a connection's proxy, and the checkout that it last served. */
@@ -80,7 +84,8 @@ export class PoolFacade<T extends object> {
     this.#events = events;
     const layers: object[] = valuePath(this.#source);
     const strategies = layers.filter((layer) => layer instanceof Component);
-    this.target = layers.find((layer) => layer instanceof ConnectionResource)?.target;
+    this.#recipe = layers.find((layer) => layer instanceof ConnectionResource);
+    this.target = this.#recipe?.target;
     this.#pool = poolsIn(this.#source)[0];
     this.#timing = strategies[0]?.context ?? this.#context;
   }
@@ -89,17 +94,36 @@ export class PoolFacade<T extends object> {
     return this.#pool?.stats() ?? { min: 0, max: Infinity, size: this.#held, idle: 0, waiting: this.#waiting };
   }
 
-  async checkOut(): Promise<Checkout<T>> {
+  /** Those of the outermost pool, if there is one. */
+  get settings(): Readonly<Settings> | undefined {
+    return this.#pool?.settings;
+  }
+
+  /** A view of the driver's `config`. What a program assigns to it, such as a new password, reaches new connections. */
+  followChanges<Config extends object>(config: Config): Config {
+    return new Proxy(config, {
+      set: (target, name, value) => {
+        const assigned = Reflect.set(target, name, value);
+        if (assigned) this.#recipe?.change(name, value);
+        return assigned;
+      },
+    });
+  }
+
+  /** `timeoutMs` replaces the source's `acquireTimeoutMs`. */
+  async checkOut(timeoutMs?: number): Promise<Checkout<T>> {
     if (this.ending) throw new LeaseholdError('CLOSED', `${this.#context.label} cannot be used after end().`);
+    const signal = currentSignal();
     let handle: BaseHandle<T>;
     this.#waiting++;
     try {
-      handle = await this.#source.acquire();
+      handle = await this.#source.acquire((signal ?? timeoutMs) === undefined ? undefined : { signal, timeoutMs });
     } finally {
       if (--this.#waiting === 0) this.#onNoneWaiting?.();
     }
     const connection = handle.value;
-    const checkout = { handle, connection, identity: proxyTarget(connection) as T, returned: false };
+    const unlisten = signal && revokeOnAbort(handle, signal);
+    const checkout = { handle, connection, identity: proxyTarget(connection) as T, unlisten, returned: false };
     const known = this.#latestCheckouts.has(checkout.identity);
     this.#latestCheckouts.set(checkout.identity, checkout);
     this.#held++;
@@ -111,6 +135,7 @@ export class PoolFacade<T extends object> {
   returnConnection(checkout: Checkout<T>, fault: unknown): boolean {
     if (checkout.returned) return false;
     checkout.returned = true;
+    checkout.unlisten?.();
     this.#held--;
     void (fault ? checkout.handle.discard(fault === true ? undefined : fault) : checkout.handle.release());
     return true;

@@ -23,12 +23,31 @@ export interface Session<T> {
   connect(setUp: () => Promise<void>): Promise<void>;
   ping(): Promise<unknown>;
   clean(): Promise<unknown>;
+  /** Runs the user's `reset` hook, for a driver that has to follow what it does. */
+  reset?(hook: () => Promise<unknown>): Promise<unknown>;
   /** Cancels any running statement and disconnects gracefully. Any socket that it opens for that ends with `deadline`. */
   close(deadline: AbortSignal): Promise<void>;
   /** Whether its socket keeps the process alive. */
   keepAlive(on: boolean): void;
   /** Drops the socket at once, in whatever state. */
   destroy(): void;
+}
+
+/** What a recipe hears of the statements on one connection. */
+export interface StatementListener {
+  sent(): void;
+  /** The server has refused a write because the server itself is read-only. */
+  refusedWrite(): void;
+}
+
+/** Passes the arguments of each call of one object's method through `before`. */
+export function interceptCalls(object: object, method: string, before: (args: unknown[]) => unknown[]): void {
+  const own: unknown = Object.getOwnPropertyDescriptor(object, method)?.value;
+  function intercepted(this: unknown, ...args: unknown[]): unknown {
+    // Looked up each time, since tracing tools and test spies patch the prototype.
+    return Reflect.apply(own ?? Object.getPrototypeOf(object)[method], this, before(args));
+  }
+  Object.defineProperty(object, method, { value: intercepted, configurable: true, writable: true });
 }
 
 /** The error that a statement gets when its connection is closed under it. */

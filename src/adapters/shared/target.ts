@@ -7,6 +7,8 @@ export interface TargetRules {
   name: string;
   /** URL schemes, the usual one first. */
   schemes: readonly string[];
+  /** Whether the driver reads the scheme, as for TLS, so that no other may stand in for these. */
+  readsScheme?: boolean;
   /** Whether a string may also be the path of a Unix socket. */
   takesPath: boolean;
   /** The field of the config that holds a URL. */
@@ -22,21 +24,47 @@ const UNSAFE_OPTIONS: Record<string, Record<string, string>> = {
   },
 };
 
-/** Throws `INVALID_OPTION` for a URL or config that is unsafe, bound to fail, or would reach the default server. */
-export function checkTarget(rules: TargetRules, target: unknown): void {
+/** Schemes of other kinds of server. A driver that ignores the scheme would dial those too, and send the password. */
+const KNOWN_SCHEMES =
+  /^(https?|wss?|file|jdbc|prisma|sqlite|mongodb|mssql|sqlserver|amqps?|rediss?|mysql2?|mariadb|postgres(ql)?)$/;
+
+/** Settings of other pools and ORMs that a connection ignores, and what does their job here. */
+const REPLACEMENTS: Record<string, string> = {
+  max: 'max',
+  poolSize: 'max',
+  pool: 'max',
+  connectionLimit: 'max',
+  connection_limit: 'max',
+  pool_max_conns: 'max',
+  min: 'min',
+  pool_timeout: 'acquireTimeoutMs',
+  idleTimeout: 'idleTimeoutMs',
+  idleTimeoutMillis: 'idleTimeoutMs',
+  maxIdle: 'min and idleTimeoutMs',
+  maxLifetimeSeconds: 'maxLifetimeMs',
+  maxUses: 'maxUses',
+  allowExitOnIdle: 'allowExitOnIdle',
+  queueLimit: 'maxWaiting',
+  waitForConnections: 'maxWaiting',
+  log: 'logger',
+};
+
+/**
+ * Throws `INVALID_OPTION` for a URL or config that is unsafe, bound to fail, or would reach the default server.
+ * Gives the target in a form that the driver reads correctly.
+ */
+export function checkTarget<Target>(rules: TargetRules, target: Target): Target {
   const { name, urlField, poolOptions = [] } = rules;
-  if (typeof target === 'string') {
-    checkUrl(rules, target);
-    return;
-  }
-  if (typeof target !== 'object' || !target || [Array, URL, Promise].some((kind) => target instanceof kind)) {
+  if (typeof target === 'string') return checkUrl(rules, target) as Target;
+  if (typeof target !== 'object' || !target || Array.isArray(target) || target instanceof URL || 'then' in target) {
     throw invalid(name, 'the first argument', target, "a URL string or the driver's config object");
   }
-  const config = target as Record<string, unknown>;
+  let config = target as Record<string, unknown>;
   if (urlField !== undefined && urlField in config && (config[urlField] || !config.host)) {
     const url = config[urlField];
     if (typeof url !== 'string') throw invalid(name, urlField, url, 'a URL string');
-    checkUrl(rules, url);
+    const checked = checkUrl(rules, url);
+    if (checked !== url) config = { ...config, password: config.password, [urlField]: checked };
   }
   for (const [option, reason] of Object.entries(UNSAFE_OPTIONS[name] ?? {})) {
     if (config[option]) throw invalid(name, option, config[option], `off: ${reason}`);
@@ -45,27 +73,60 @@ export function checkTarget(rules: TargetRules, target: unknown): void {
   if (misplaced !== undefined) {
     throw invalid(name, misplaced, config[misplaced], `left out: give pool options to pool(${name}(…), options)`);
   }
+  return config as Target;
+}
+
+/** A warning for each setting in a URL or config that would be ignored. They complete "<the pool> …". */
+export function ignoredSettings({ name, urlField }: TargetRules, target: unknown): string[] {
+  const config = (typeof target === 'string' ? {} : target) as Record<string, unknown>;
+  const url = typeof target === 'string' ? target : config[String(urlField)];
+  const query = typeof url === 'string' && url.includes('?') ? url.slice(url.indexOf('?')) : '';
+  const given = [...new URLSearchParams(query).keys(), ...Object.keys(config).filter((key) => config[key])];
+  return [...new Set(given)].flatMap((setting) => {
+    const advice = adviceOn(name, setting, config);
+    return advice === undefined ? [] : `ignores "${setting}" in its connection settings. ${advice}`;
+  });
+}
+
+function adviceOn(recipe: string, setting: string, config: Record<string, unknown>): string | undefined {
+  if (Object.hasOwn(REPLACEMENTS, setting)) return `Set the pool's ${REPLACEMENTS[setting]} instead.`;
+  if (recipe === 'postgres' && (setting === 'schema' || setting === 'currentSchema')) {
+    return 'Set the search_path instead, in onOpen or with options=-c search_path=<schema>.';
+  }
+  const unsafe = Object.entries(UNSAFE_OPTIONS[recipe] ?? {}).find(([option]) => option === setting && config[option]);
+  return unsafe && `With it, ${unsafe[1]}.`;
 }
 
 /** Never quotes the URL: in a malformed one there is no telling where the password is. */
-function checkUrl({ name, schemes, takesPath }: TargetRules, text: string): void {
-  if (takesPath && /^\/(?!\/)/.test(text)) return;
-  if (isWellFormed(text, schemes)) return;
-  throw new LeaseholdError(
-    'INVALID_OPTION',
-    `${name}: the URL is ${text === '' ? 'empty' : 'malformed'}. It must begin with ${schemes[0]}:// and have any ` +
-      'of / ? # @ % in its user name or password percent-encoded, as by encodeURIComponent.',
-  );
+function checkUrl(rules: TargetRules, given: string): string {
+  // A file of settings often leaves a space or a line break around a value.
+  const text = given.trim();
+  if (rules.takesPath && /^\/(?!\/)/.test(text)) return text;
+  // A login without a host is for a socket that is named in the query.
+  const complete = text.replace(/@\/(?=[^@]*\?)/, '@localhost/');
+  const problem = problemWith(complete, rules);
+  if (problem !== undefined) throw new LeaseholdError('INVALID_OPTION', `${rules.name}: the URL ${problem}`);
+  // mysql2 cannot parse that form, and ignores the host when it has a socket.
+  return /[?&]socketPath=/.test(text) ? complete : text;
 }
 
-function isWellFormed(text: string, schemes: readonly string[]): boolean {
-  // pg takes a login without a host, for a socket that is named in the query.
-  const complete = text.replace(/@\/(?=[^@]*\?)/, '@localhost/');
-  if (!URL.canParse(complete)) return false;
-  const url = new URL(complete);
-  const scheme = url.protocol.slice(0, -1);
-  // An @ past the host means that a character in the password ended the login early. The rest of the password
-  // would be taken for a port or a database name, and be quoted in the error about that.
-  const strayAt = [url.pathname, url.hash, ...url.searchParams.keys()].some((part) => part.includes('@'));
-  return schemes.includes(scheme) && text.startsWith('/', scheme.length + 1) && !strayAt;
+function problemWith(text: string, { schemes, readsScheme }: TargetRules): string | undefined {
+  const begin = `It must begin with ${schemes[0]}://`;
+  if (text === '') return `is empty. ${begin}.`;
+  if (/^["'`]/.test(text)) return 'is in quotes. Remove them: not every reader of .env files does.';
+  const [, scheme, base = ''] = /^(([a-z][a-z\d.-]{0,30})(?:\+[\w.+-]{1,30})?):\//.exec(text.toLowerCase()) ?? [];
+  if (scheme === undefined) return `is malformed. ${begin}.`;
+  // Other tools name their driver or the vendor there, as in postgresql+psycopg:// and cockroachdb://.
+  const accepted = readsScheme ? schemes.includes(scheme) : schemes.includes(base) || !KNOWN_SCHEMES.test(base);
+  if (!accepted) return `has the scheme "${scheme}". ${begin}.`;
+  if (URL.canParse(text) && !hasStrayAt(new URL(text))) return undefined;
+  return `is malformed. ${begin} and have any of / ? # @ % in its user name or password percent-encoded, as by encodeURIComponent.`;
+}
+
+/**
+ * An @ past the host means that a character in the password ended the login early. The rest of the password
+ * would be taken for a port or a database name, and be quoted in the error about that.
+ */
+function hasStrayAt(url: URL): boolean {
+  return [url.pathname, url.hash, ...url.searchParams.keys()].some((part) => part.includes('@'));
 }

@@ -37,6 +37,7 @@ interface Caller<T> {
 /** What a pool offers to the rest of the library, beyond its public interface. */
 export interface InternalPool<T> extends Pool<T> {
   readonly reserve: Reserve<T>;
+  readonly settings: Readonly<Settings>;
 }
 
 /**
@@ -312,6 +313,10 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     // All are marked before any is closed, or the first replacement could be served from the old ones.
     for (const entry of entries) entry.retired = true;
     for (const entry of entries) entry.retire();
+  }
+
+  get settings(): Readonly<Settings> {
+    return this.#settings;
   }
 
   stats(): PoolStats {

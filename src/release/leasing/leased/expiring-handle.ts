@@ -37,6 +37,12 @@ export class ExpiringHandle<T> extends WrapperHandle<T> implements LeasedHandle<
     this.expiresAt = this.owner.context.clock.now() + this.owner.ttlMs;
   }
 
+  override noteUse(): void {
+    const now = this.owner.context.clock.now();
+    if (this.owner.renewOnUse && now < this.expiresAt) this.expiresAt = now + this.owner.ttlMs;
+    super.noteUse();
+  }
+
   expire(): void {
     this.checkExpiry();
     if (!this.ended) this.deadline = this.owner.context.background.add(this.expiresAt, this);

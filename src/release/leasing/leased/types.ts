@@ -6,7 +6,7 @@ import type { AcquireOptions, Handle, Resource } from '../../../core/types.js';
 export interface LeasedOptions extends CommonOptions {
   /** How long a handle lasts after it was acquired or last renewed. */
   ttlMs: number;
-  /** Whether reading `value` renews the lease. Default true. */
+  /** Whether reading `value`, or sending a statement on a database's connection, renews the lease. Default true. */
   renewOnUse?: boolean | undefined;
 }
 

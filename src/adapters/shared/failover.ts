@@ -1,0 +1,45 @@
+import { recipeHandleOf } from '../../core/recipes/passthrough.js';
+
+/** What a driver can tell of the server behind a connection. */
+export interface ServerProbe<T> {
+  /** The same for all connections to one server. */
+  addressOf(connection: T): string;
+  /** Whether a connection that has just been opened may write. */
+  isWritable(connection: T): boolean | Promise<boolean>;
+}
+
+/** Replaces a recipe's connections to a server that has stopped taking writes. New ones find the new primary. */
+export class FailoverWatch<T extends object> {
+  readonly #probe: ServerProbe<T>;
+  readonly #addresses = new Map<T, string>();
+  /** A recipe that has never reached a writable server is a replica's, where a refused write is the caller's mistake. */
+  #sawPrimary = false;
+
+  constructor(probe: ServerProbe<T>) {
+    this.#probe = probe;
+  }
+
+  /** Part of each open, before `onOpen`. */
+  async inspect(connection: T): Promise<void> {
+    if (!this.#sawPrimary && (await this.#probe.isWritable(connection))) this.#sawPrimary = true;
+  }
+
+  opened(connection: T): void {
+    this.#addresses.set(connection, this.#probe.addressOf(connection));
+  }
+
+  closed(connection: T): void {
+    this.#addresses.delete(connection);
+  }
+
+  /** The server has refused a write on `connection`. Gives the number of connections that are retired for it. */
+  refusedWrite(connection: T): number {
+    const address = this.#addresses.get(connection);
+    if (!this.#sawPrimary || address === undefined) return 0;
+    const stranded = [...this.#addresses.keys()].filter((other) => this.#addresses.get(other) === address);
+    // Forgotten at once, so that their holders' further failures do not retire the replacements.
+    for (const other of stranded) this.#addresses.delete(other);
+    for (const other of stranded) recipeHandleOf(other)?.retire();
+    return stranded.length;
+  }
+}
