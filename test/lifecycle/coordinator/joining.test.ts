@@ -1,6 +1,7 @@
 // Transactions that code joins by itself, on databases in memory. Savepoints and SQL are in test/adapters/postgres.
 import { coordinator, memoryLog, pool } from 'leasehold';
 import { describe, expect, test } from 'vitest';
+import { Connections } from '../../../src/lifecycle/coordinator/running/connections.js';
 import { follow, never, sleep } from '../../support/fakes.js';
 import { fail, hold, loseReply, world } from './world.js';
 
@@ -180,6 +181,65 @@ describe('first uses in any order', () => {
       expect(await w.after(300, run)).toMatchObject({ value: 'served' });
     },
   );
+
+  test.each(['requires-new', 'not-supported'])(
+    'many calls of %s share one connection beyond max',
+    async (propagation) => {
+      const { w, tm, write } = setUp(undefined, { max: 1 }, { timeoutMs: 10_000 });
+      const inner = () => tm.transaction(() => tm.resource('a').use(() => sleep(w.clock, 10)), { propagation });
+      const run = tm.transaction(async () => {
+        await write('a', 1);
+        await Promise.all(Array.from({ length: 5 }, inner));
+      });
+      expect((await w.after(2000, run)).state).toBe('resolved');
+      expect(w.a.connections.peak).toBe(2);
+    },
+  );
+
+  test('a transaction that is beyond max lends its permit to one inner transaction at a time', async () => {
+    const { w, tm, write } = setUp(undefined, { max: 1 }, { timeoutMs: 10_000 });
+    const inner = () => tm.run(['b'], () => sleep(w.clock, 10));
+    const work = async () => {
+      await write('b', 1);
+      await write('a', 1);
+      await Promise.all(Array.from({ length: 5 }, inner));
+    };
+    await w.a.pool.acquire();
+    // The second can only end if the first has returned the permit.
+    const runs = tm.transaction(work).then(() => tm.transaction(work));
+    expect((await w.after(2000, runs)).state).toBe('resolved');
+    expect(w.b.connections.peak).toBe(2);
+  });
+
+  test('a loop in which each transaction starts the next does not overflow the stack', () => {
+    let latest = new Connections({}, undefined);
+    for (let n = 0; n < 50_000; n++) {
+      const next = new Connections({}, latest);
+      latest.close();
+      latest = next;
+    }
+    expect(latest.acquire({ pool: {}, source: { acquire: () => 'handle' } }, undefined)).toBe('handle');
+  });
+
+  test('a caller that gives up on a participant goes on without it', async () => {
+    const { w, tm, write } = setUp(undefined, { max: 1 });
+    await w.b.pool.acquire();
+    const run = tm.transaction(async () => {
+      await expect(tm.resource('b').acquire({ timeoutMs: 10 })).rejects.toMatchObject({ code: 'TIMEOUT' });
+      await write('a', 1);
+    });
+    expect((await w.after(10, run)).state).toBe('resolved');
+    expect(w.b.pool.stats().waiting).toBe(0);
+  });
+
+  test('a caller that gives up on a participant does not affect another that waits for it', async () => {
+    const { w, tm, write } = setUp(undefined, { max: 1 });
+    const blocker = await w.b.pool.acquire();
+    const impatient = () => tm.resource('b').acquire({ timeoutMs: 10 });
+    const run = tm.transaction(() => Promise.all([impatient().catch(() => blocker.release()), write('b', 1)]));
+    expect((await w.after(10, run)).state).toBe('resolved');
+    expect(w.b.rows).toEqual([1]);
+  });
 });
 
 describe('propagation', () => {
@@ -238,6 +298,15 @@ describe('propagation', () => {
     const { tm, write } = setUp();
     const run = tm.transaction(() => tm.transaction(() => write('a', 1), { propagation: 'nested' }));
     await expect(run).rejects.toThrow('participant "a" has no savepoints');
+  });
+
+  test('joined work that fails after its nested transaction was kept rolls all back', async () => {
+    const { w, tm } = setUp();
+    const forgetful = () => void tm.transaction(() => sleep(w.clock, 5).then(fail)).catch(() => {});
+    const run = tm.transaction(() =>
+      tm.transaction(forgetful, { propagation: 'nested' }).then(() => sleep(w.clock, 10)),
+    );
+    expect((await w.after(10, run)).error).toMatchObject({ code: 'TX_ABORTED', cause: { message: 'down' } });
   });
 
   test('joined work cannot ask for more isolation than there is', async () => {

@@ -132,12 +132,13 @@ export class JoiningResource extends StatelessResource<unknown> {
     if (scope?.connections === undefined) return member.source.acquire(options);
     const rejection = rejectionForOptions(this.#context.label, options);
     if (rejection !== undefined) return rejection;
-    if (scope.transaction === undefined) return scope.connections.acquire(member, options);
-    const joining = this.#join(scope, scope.transaction);
+    const { transaction } = scope;
+    if (transaction === undefined) return scope.connections.acquireOutside(member, options);
+    const joining = this.#join(scope, transaction);
+    if (options === undefined) return joining;
     // A handle that comes too late holds nothing, so it need not be returned.
-    return options === undefined
-      ? joining
-      : waitOrAbort(joining, callerBounds(this.#context, 'acquire', options, Infinity));
+    const onGiveUp = (reason: unknown): void => transaction.stopWaitingFor(member, reason);
+    return waitOrAbort(joining, { ...callerBounds(this.#context, 'acquire', options, Infinity), onGiveUp });
   }
 
   async #join(scope: Scope, transaction: JoinableTransaction): Promise<BaseHandle<unknown>> {

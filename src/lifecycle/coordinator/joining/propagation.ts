@@ -7,11 +7,14 @@ import { callerBounds } from '../../../core/waiting/acquire-context.js';
 import { waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
 import type { Member } from '../member.js';
 import { isStronger } from '../participant.js';
+import type { EnlistedBranch } from '../running/enlisted-branch.js';
 import type { Runner } from '../running/runner.js';
 import type { RunningTransaction } from '../running/transaction.js';
 import type { Propagation, RunOptions, Transaction } from '../types.js';
 import { JoinableTransaction } from './joinable-transaction.js';
 import { JoiningResource } from './joining-resource.js';
+import { observeCalls } from './observe-calls.js';
+import type { Savepoint } from './savepoint.js';
 import { outside, refusalIn, type Scope, Scopes } from './scope.js';
 
 /** Kept from the start, so that fake timers in a user's tests do not stop transactions. */
@@ -66,7 +69,9 @@ export class Propagator {
     const attempt = async (running: RunningTransaction): Promise<R> => {
       const transaction = new JoinableTransaction(this.#context, running);
       const view = this.#viewOf(transaction);
-      const clients = Object.fromEntries(running.branches.map(({ member, branch }) => [member.name, branch?.client]));
+      const clients = Object.fromEntries(
+        running.branches.map((one) => [one.member.name, this.#clientOf(transaction, one)]),
+      );
       latest = transaction;
       try {
         // Prisma and data loaders merge the calls of one turn of the event loop, and send them in the first caller's context.
@@ -129,7 +134,8 @@ export class Propagator {
       }
       return result;
     } catch (cause) {
-      const enclosing = outer.savepoints.at(-1);
+      // One that has been kept can no longer contain the failure.
+      const enclosing = outer.savepoints.findLast((one) => one.state !== 'kept');
       if (savepoint) await savepoint.end(false);
       else if (enclosing) enclosing.failure ??= { cause };
       else transaction.setRollbackOnly('work that had joined it failed, and its caller went on', cause);
@@ -154,6 +160,19 @@ export class Propagator {
     );
   }
 
+  /** What `run` gives its work. Its statements wait for no one, so they may land inside another caller's savepoint. */
+  #clientOf(transaction: JoinableTransaction, { member, branch }: EnlistedBranch): unknown {
+    const client = branch?.client;
+    if (member.participant.share === undefined || typeof client !== 'object' || client === null) return client;
+    return observeCalls(client, () => transaction.noteDirectStatement(member, this.#savepointsIn(transaction)));
+  }
+
+  /** The nested transactions of `transaction` that the caller is in. */
+  #savepointsIn(transaction: JoinableTransaction): readonly Savepoint[] {
+    const scope = this.#scopes.current;
+    return scope?.transaction === transaction ? scope.savepoints : [];
+  }
+
   #viewOf(transaction: JoinableTransaction): Transaction {
     const { id, controller } = transaction.running;
     return {
@@ -163,8 +182,7 @@ export class Propagator {
       },
       afterCommit: (callback) => {
         checkArgument(`${this.#context.label}: afterCommit`, 'the callback', callback, is.function);
-        const scope = this.#scopes.current;
-        const savepoints = scope?.transaction === transaction ? scope.savepoints : [];
+        const savepoints = this.#savepointsIn(transaction);
         const refusal = refusalIn(transaction, savepoints);
         if (refusal !== undefined) throw refusal;
         transaction.afterCommit(callback, savepoints);

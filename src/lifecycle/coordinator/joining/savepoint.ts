@@ -4,6 +4,12 @@ export interface SavepointHost {
   endSavepoint(savepoint: Savepoint, keep: boolean): Promise<boolean>;
 }
 
+/** The transaction that a savepoint is in. */
+export interface SavepointOwner {
+  /** Makes the whole transaction roll back in the end. */
+  setRollbackOnly(why: string, cause?: unknown): void;
+}
+
 /** A nested transaction, or an ORM's own. It is set on a branch only when its first statement goes there. */
 export class Savepoint {
   /** A later one has a higher number. */
@@ -12,9 +18,11 @@ export class Savepoint {
   state: 'open' | 'kept' | 'undone' = 'open';
   /** Set if joined work inside it has failed, so that it must not be kept. */
   failure: { cause: unknown } | undefined;
+  readonly #owner: SavepointOwner;
 
-  constructor(serial: number) {
+  constructor(serial: number, owner: SavepointOwner) {
     this.serial = serial;
+    this.#owner = owner;
   }
 
   get name(): string {
@@ -27,6 +35,12 @@ export class Savepoint {
     this.state = keep ? 'kept' : 'undone';
     const kept = await Promise.all([...this.hosts].map((host) => host.endSavepoint(this, keep)));
     if (kept.includes(false)) this.state = 'undone';
+    // A savepoint that has been released cannot be rolled back to any more.
+    if (kept.includes(false) && kept.includes(true)) {
+      const why =
+        'a statement failed in a nested transaction whose work went on, so it was undone on only some of its participants';
+      this.#owner.setRollbackOnly(why);
+    }
     return this.state === 'kept';
   }
 }

@@ -2,18 +2,16 @@ import type { Context } from '../../../core/context.js';
 import { LeaseholdError } from '../../../core/errors.js';
 import type { Deadline } from '../../../core/time/deadlines.js';
 import type { EnlistedBranch } from '../running/enlisted-branch.js';
-import type { Savepoint, SavepointHost } from './savepoint.js';
+import type { Savepoint, SavepointHost, SavepointOwner } from './savepoint.js';
 
 /** How long statements wait for a savepoint that sends nothing, or for a cursor, before that is taken to wait for them. */
 const STALL_MS = 1000;
 
 /** What a shared branch needs of its transaction. */
-export interface BranchOwner {
+export interface BranchOwner extends SavepointOwner {
   readonly context: Context;
   /** The error for any statement, once the transaction has ended. */
   refusal(): LeaseholdError | undefined;
-  /** Makes the whole transaction roll back in the end. */
-  setRollbackOnly(why: string, cause?: unknown): void;
 }
 
 interface Job {
@@ -80,6 +78,11 @@ export class SharedBranch implements SavepointHost {
     }
   }
 
+  /** A statement in `savepoints` is being sent, which a rollback to any other would undo. */
+  noteStatement(savepoints: readonly Savepoint[]): void {
+    for (const other of this.#othersOf(savepoints)) other.hasOthersWork = true;
+  }
+
   /** Refuses what is still waiting. For when the transaction has ended. */
   close(): void {
     this.#next();
@@ -144,11 +147,17 @@ export class SharedBranch implements SavepointHost {
   }
 
   async #enter(savepoints: readonly Savepoint[]): Promise<void> {
-    for (const other of this.#othersOf(savepoints)) other.hasOthersWork = true;
+    this.noteStatement(savepoints);
     for (const savepoint of savepoints) {
       if (this.#set.some((set) => set.savepoint === savepoint)) continue;
-      await this.#send('set', savepoint);
+      // Listed before the reply, since a client of `run` can send in the meantime.
       this.#set.push({ savepoint, admitsOthers: false, hasOthersWork: false });
+      try {
+        await this.#send('set', savepoint);
+      } catch (error) {
+        this.#set.pop();
+        throw error;
+      }
     }
   }
 

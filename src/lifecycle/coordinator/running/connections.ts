@@ -1,4 +1,4 @@
-import type { BaseHandle } from '../../../core/handles/base-handle.js';
+import { BaseHandle } from '../../../core/handles/base-handle.js';
 import { ignore } from '../../../core/support/async.js';
 import type { Deadline } from '../../../core/time/deadlines.js';
 import type { AcquireOptions } from '../../../core/types.js';
@@ -7,7 +7,25 @@ import { AcquireContext, cancellationOf } from '../../../core/waiting/acquire-co
 import type { InternalPool } from '../../pool/pool.js';
 import { DEADLOCK_AFTER_MS } from '../../pool/reserve.js';
 import type { Member } from '../member.js';
+import { type Mutex, OverflowPermit } from './overflow-permit.js';
 import type { Services } from './services.js';
+
+/** A connection beyond its pool's `max`, with the share in the permit that allows it. */
+class OverflowHandle extends BaseHandle<unknown> {
+  declare readonly inner: BaseHandle<unknown>;
+  readonly #permit: Mutex;
+
+  constructor(inner: BaseHandle<unknown>, permit: Mutex) {
+    super(inner);
+    this.#permit = permit;
+    this.listenTo(inner);
+  }
+
+  protected async returnValue(reusable: boolean, cause: unknown): Promise<void> {
+    await (reusable ? this.inner.release() : this.inner.discard(cause));
+    this.#permit.release();
+  }
+}
 
 /**
  * Acquires one transaction's connections, so that transactions never deadlock on pools.
@@ -19,14 +37,14 @@ import type { Services } from './services.js';
 export class Connections {
   readonly #services: Services;
   /** Those of the transaction that is suspended until this one ends. */
-  readonly #outer: Connections | undefined;
+  #outer: Connections | undefined;
   #highestRank = -1;
-  #hasPermit = false;
+  #permit: OverflowPermit | undefined;
   #closed = false;
 
   constructor(services: Services, outer: Connections | undefined) {
     this.#services = services;
-    this.#outer = outer;
+    this.#outer = outer?.nearestOpen;
   }
 
   /** Notes that a connection of `member` is held from now on. */
@@ -34,16 +52,25 @@ export class Connections {
     this.#highestRank = Math.max(this.#highestRank, member.rank.order);
   }
 
+  /** For a branch. */
   acquire(member: Member, options: AcquireOptions | undefined): Promise<BaseHandle<unknown>> {
-    if (member.pool === undefined || !this.holdsFrom(0)) return member.source.acquire(options);
-    return this.#acquireWhileHolding(member, member.pool, options);
+    return this.#acquire(member, options, `branch on ${member.name}`);
+  }
+
+  /** For work that runs in no transaction, while this one waits for it. */
+  acquireOutside(member: Member, options: AcquireOptions | undefined): Promise<BaseHandle<unknown>> {
+    return this.#acquire(member, options, `outside on ${member.name}`);
   }
 
   close(): void {
-    if (this.#hasPermit) this.#services.overflowPermit.release();
     this.#closed = true;
-    this.#hasPermit = false;
     this.#highestRank = -1;
+    this.#outer = this.#outer?.nearestOpen;
+  }
+
+  /** Ended ones are skipped, or a loop in which each transaction starts the next would build a chain without end. */
+  private get nearestOpen(): Connections | undefined {
+    return this.#closed ? this.#outer?.nearestOpen : this;
   }
 
   /** Whether this transaction, or one that it suspends, holds a connection of this rank or a higher one. */
@@ -52,7 +79,19 @@ export class Connections {
   }
 
   private get mayOverflow(): boolean {
-    return this.#hasPermit || (this.#outer?.mayOverflow ?? false);
+    return this.#permit?.held || (this.#outer?.mayOverflow ?? false);
+  }
+
+  private get permit(): OverflowPermit {
+    this.#permit ??= new OverflowPermit(
+      this.#outer?.permit.share('inner transaction') ?? this.#services.overflowPermit,
+    );
+    return this.#permit;
+  }
+
+  #acquire(member: Member, options: AcquireOptions | undefined, use: string): Promise<BaseHandle<unknown>> {
+    if (member.pool === undefined || !this.holdsFrom(0)) return member.source.acquire(options);
+    return this.#acquireWhileHolding(member, member.pool, options, use);
   }
 
   /** Waits at the front of the pool's queue, and if it may be in a deadlock, for the permit as well. */
@@ -60,20 +99,23 @@ export class Connections {
     member: Member,
     pool: InternalPool<unknown>,
     options: AcquireOptions | undefined,
+    use: string,
   ): Promise<BaseHandle<unknown>> {
     const { context } = this.#services;
     const request = new AcquireContext(context, options?.timeoutMs, false);
     const cancellation = cancellationOf(options);
     const permitWait = new Abortable();
     let nextLook: Deadline | undefined;
-    let overflowing = false;
+    let permit: Mutex | undefined;
     const look = (): void => {
       const { held, max } = pool.stats();
       // With room in the pool, it is only the server that is slow.
       if (held < max) nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
       else {
-        this.#takePermit(permitWait).then(() => {
-          overflowing = !request.aborted;
+        const share = this.permit.share(use);
+        share.acquire(permitWait).then(() => {
+          if (request.aborted || permitWait.aborted) return share.release();
+          permit = share;
           request.abort(undefined);
         }, ignore);
       }
@@ -86,22 +128,22 @@ export class Connections {
       else nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
     }
     try {
-      return await member.source.acquire(request);
+      const handle = await member.source.acquire(request);
+      // The pool was quicker after all.
+      permit?.release();
+      return handle;
     } catch (error) {
-      if (!overflowing) throw error;
+      if (permit === undefined) throw error;
     } finally {
       if (nextLook !== undefined) context.background.cancel(nextLook);
       permitWait.abort(undefined);
       unlisten(cancellation, request);
     }
-    return pool.reserve.acquireOverflow(options ?? {});
-  }
-
-  async #takePermit(wait: Abortable): Promise<void> {
-    if (this.mayOverflow) return;
-    const { overflowPermit } = this.#services;
-    await overflowPermit.acquire(wait);
-    if (this.#closed || this.#hasPermit) overflowPermit.release();
-    else this.#hasPermit = true;
+    try {
+      return new OverflowHandle(await pool.reserve.acquireOverflow(options ?? {}), permit);
+    } catch (error) {
+      permit.release();
+      throw error;
+    }
   }
 }

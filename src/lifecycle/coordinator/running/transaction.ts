@@ -144,12 +144,17 @@ export class RunningTransaction implements AbortListener, Completing {
     await this.#onAll(this.branches, 'begin', (one) => one.begin());
   }
 
-  /** Begins a branch on a participant's first use. If no connection can be had, the transaction may go on without. */
-  async join(member: Member): Promise<EnlistedBranch> {
+  /**
+   * Begins a branch on a participant's first use. If no connection can be had, or `request` is aborted before one is, the
+   * transaction may go on without.
+   */
+  async join(member: Member, request: AcquireContext): Promise<EnlistedBranch> {
     this.#acquiring ??= new Semaphore(1);
     const enlisted = await this.#acquiring.run(async () => {
-      const handle = await this.connections.acquire(member, this.#request);
-      if (!this.active) {
+      if (!this.active || request.aborted) throw this.endedError();
+      listen(this.#request, request);
+      const handle = await this.connections.acquire(member, request).finally(() => unlisten(this.#request, request));
+      if (!this.active || request.aborted) {
         void handle.release();
         throw this.endedError();
       }
