@@ -84,7 +84,7 @@ export class PostgresBranch implements Branch<Client> {
       this.#counted = this.#commands.count;
     } catch (error) {
       this.#commands.stop();
-      this.#guard.spoil(`It could not begin: ${describe(error)}`, error);
+      this.#notBegun(error);
       throw error;
     } finally {
       this.#begun = true;
@@ -104,7 +104,8 @@ export class PostgresBranch implements Branch<Client> {
       this.#earlyReceipt = receipt ?? undefined;
     };
     const after = wantsReceipt ? { sql: `select ${receiptSql(this.#server, 'commit')}`, onValue } : undefined;
-    const result = queryCombined(this.client, config, values, { before, after });
+    const onFirstFailed = (error: unknown): void => this.#notBegun(error);
+    const result = queryCombined(this.client, config, values, { before, after, onFirstFailed });
     this.#opening = undefined;
     this.#counted += before.length;
     this.#begun = true;
@@ -207,6 +208,11 @@ export class PostgresBranch implements Branch<Client> {
   get #ended(): boolean {
     // An error arrives before the status that follows it, which may be the first to show the BEGIN.
     return this.#begun && (this.#commands.ended || (transactionStatus(this.#raw) === 'I' && !isBusy(this.#raw)));
+  }
+
+  /** A later statement would run outside any transaction. */
+  #notBegun(error: unknown): void {
+    this.#guard.spoil(`It could not begin: ${describe(error)}`, error);
   }
 
   /** Nothing was sent, so there is nothing to end. */

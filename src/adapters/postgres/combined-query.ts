@@ -1,22 +1,28 @@
 // Saves round trips by sending statements of ours in the same request as one of the work's. The extended protocol runs
 // all that comes before a Sync in order, and skips the rest after an error, so the work's statement never runs if a
 // BEGIN before it has failed. It uses the interface by which pg lets pg-cursor speak the protocol.
-import type { Client, Connection, QueryConfig, QueryResult } from 'pg';
+import type { Client, Connection, DatabaseError, QueryConfig, QueryResult } from 'pg';
+import { ignore } from '../../core/support/async.js';
 import { isBusy, pg } from './session.js';
 
 interface Query {
   query_timeout?: unknown;
+  values?: unknown;
+  callback?: unknown;
+  handleError(error: unknown, connection: Connection): void;
   submit(connection: Connection): void;
   handleDataRow(message: { fields: unknown[] }): void;
   handleCommandComplete(message: unknown, connection: Connection): void;
 }
 
-type QueryClass = new (config: string | QueryConfig, values: unknown[] | undefined) => Query;
+type QueryClass = new (config: string | QueryConfig) => Query;
 
 /** Our statements around the work's. They take no parameters. */
 export interface Surrounding {
   /** These give no rows. */
   readonly before: readonly string[];
+  /** The server has failed the first of `before`. Called before the work's statement settles. */
+  onFirstFailed(error: unknown): void;
   /** A select of one text. `onValue` is called before the work's statement settles. */
   readonly after?: { readonly sql: string; onValue(value: string | null): void } | undefined;
 }
@@ -27,8 +33,9 @@ class CombinedQuery extends (pg.Query as unknown as QueryClass) {
   #completed = 0;
 
   constructor(config: string | QueryConfig, values: unknown[] | undefined, surrounding: Surrounding) {
-    // pg writes the values into the config that it is given.
-    super(typeof config === 'string' ? config : { ...config }, values);
+    // Older versions of pg would write the values into the caller's config, and a copy of that would lose its getters.
+    super(config);
+    this.values = values ?? this.values;
     this.query_timeout = (config as { query_timeout?: unknown }).query_timeout;
     this.#surrounding = surrounding;
   }
@@ -52,6 +59,14 @@ class CombinedQuery extends (pg.Query as unknown as QueryClass) {
     } finally {
       connection.stream.uncork?.();
     }
+  }
+
+  override handleError(error: unknown, connection: Connection): void {
+    const { before, onFirstFailed } = this.#surrounding;
+    if (before.length > 0 && this.#completed === 0 && (error as DatabaseError)?.severity) onFirstFailed(error);
+    super.handleError(error, connection);
+    // After a value that it could not send, the driver would call back once more, when the server is ready.
+    this.callback = ignore;
   }
 
   override handleDataRow(message: { fields: unknown[] }): void {

@@ -50,8 +50,9 @@ export async function commitWithDecision(
     );
     return undefined;
   } catch (error) {
-    // Only after an error of the server's own is it certain that the rest of the message was skipped.
-    if ((reached as string) === 'commit' || !(error as DatabaseError).severity) commitFailed(error);
+    // Only after an error of the server's own is it certain that the rest of the message was skipped. A pooler that has
+    // lost the server, and the replies with it, sends an error too, but names no routine in it.
+    if ((reached as string) === 'commit' || !(error as DatabaseError).routine) commitFailed(error);
     const code = String(codeOf(error));
     if (reached === 'start') throw refusal(error);
     if (code === UNIQUE_VIOLATION) throw new LeaseholdError('TX_ABORTED', 'Recovery or an operator decided first.');

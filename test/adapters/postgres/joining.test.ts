@@ -5,7 +5,9 @@ import Cursor from 'pg-cursor';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
+import { startPgBouncer } from '../../support/pgbouncer.js';
 import { startProxy } from '../../support/proxy.js';
+import { describePgBouncer } from '../../support/suites.js';
 import { failure, fixtures, keysOn, preparedOn, put, TABLE } from './commit-support.js';
 
 const { connect, participant, start } = fixtures();
@@ -131,6 +133,39 @@ describe('BEGIN and the receipt travel with the first write', () => {
     expect(await keysOn(orders)).toEqual(['z']);
   });
 
+  test('and the work may go on after a value that cannot be sent', async () => {
+    const { shop, a } = shopOn();
+    await shop.transaction(() => put(a, { toPostgres: () => JSON.parse('{') }).catch(() => put(a, 'y')));
+    expect(await keysOn(orders)).toEqual(['y']);
+  });
+
+  test('and if BEGIN fails, the next statement does not commit by itself', async () => {
+    const real = participant(orders.url);
+    const begin = (client, id, options) => {
+      // The server sends an error at once, and its new status in a later packet.
+      const emit = client.connection.emit.bind(client.connection);
+      client.connection.emit = (event, ...details) =>
+        event === 'readyForQuery' ? setTimeout(emit, 10, event, ...details) : emit(event, ...details);
+      return real.begin(client, id, { ...options, isolation: 'unheard of' });
+    };
+    const shop = start({ a: { ...real, begin } });
+    const a = pgPool(shop.resource('a'));
+    await failure(shop.transaction(() => put(a, 'x').catch(() => put(a, 'y'))));
+    expect(await keysOn(orders)).toEqual([]);
+  });
+
+  test('also if its text is a getter, as with a template tag', async () => {
+    class Statement {
+      values = ['x'];
+      get text() {
+        return 'insert into t values ($1)';
+      }
+    }
+    const { shop, a } = shopOn();
+    await shop.transaction(() => a.query(new Statement()), { timeoutMs: 3000 });
+    expect(await keysOn(orders)).toEqual(['x']);
+  });
+
   test('and a later failure that the work swallows aborts', async () => {
     const { shop, a } = shopOn();
     const error = await failure(shop.transaction(() => put(a, 'x').then(() => put(a, 'x').catch(() => {}))));
@@ -158,6 +193,19 @@ describe('callbacks', () => {
       });
     expect(await failure(shop.transaction(work))).toEqual({ count: '2' });
     expect(await keysOn(orders)).toEqual([]);
+  });
+
+  test('may be part of the config', async () => {
+    const { shop, a } = shopOn();
+    await shop.transaction(async () => {
+      const client = await a.connect();
+      const error = await new Promise((callback) =>
+        client.query({ text: 'insert into t values ($1)', values: ['x'], callback }),
+      );
+      expect(error).toBeNull();
+      client.release();
+    });
+    expect(await keysOn(orders)).toEqual(['x']);
   });
 
   test('a client that is kept past the end sends nothing', async () => {
@@ -208,6 +256,19 @@ describe("a holder's own transaction", () => {
       ]),
     );
     expect(await keysOn(orders)).toEqual(['2', '3', '5']);
+  });
+
+  test('aborts the whole rather than undo a statement on a client of run', async () => {
+    const { shop, a } = shopOn();
+    const work = (clients) =>
+      failure(
+        own(a, (client) =>
+          put(client, 'x')
+            .then(() => put(clients.a, 'y'))
+            .then(boom),
+        ),
+      );
+    expect((await failure(shop.run(['a'], work))).message).toContain('would have undone those too');
   });
 
   test('that awaits a query on the pool is served, unless it then rolls back', async () => {
@@ -273,6 +334,19 @@ test('a statement behind an open cursor fails, and does not hang', async () => {
   expect(await keysOn(orders)).toEqual(['y']);
 });
 
+test('the work may end as soon as a cursor has', async () => {
+  const { shop, a } = shopOn();
+  await shop.transaction(() => put(a, 'x').then(() => a.query(new Cursor('select 1')).read(10)));
+  await shop.transaction(() =>
+    put(a, 'y').then(async () => {
+      const cursor = a.query(new Cursor('select generate_series(1, 100)'));
+      await cursor.read(1);
+      await cursor.close();
+    }),
+  );
+  expect(await keysOn(orders)).toEqual(['x', 'y']);
+});
+
 describe('a nested transaction', () => {
   test('is undone on every participant, also on one that joined inside it', async () => {
     const { shop, a, b } = deciding();
@@ -282,6 +356,14 @@ describe('a nested transaction', () => {
       await shop.transaction(() => put(b, 'kept'), NESTED);
     });
     expect(await allKeys()).toEqual([['before'], ['kept']]);
+  });
+
+  test('is never kept on one participant and undone on another', async () => {
+    const { shop, a, b } = deciding();
+    const work = () => Promise.all([put(a, 'x'), b.query('select 1 / 0').catch(() => {})]);
+    const error = await failure(shop.transaction(() => failure(shop.transaction(work, NESTED))));
+    expect(error).toMatchObject({ code: 'TX_ABORTED' });
+    expect(await allKeys()).toEqual([[], []]);
   });
 
   test('contains the failure of work that joined it, and covers the clients of run', async () => {
@@ -368,6 +450,18 @@ describe('decideIn', () => {
     expect(result.code).toBe(drop === 'dropReply' ? undefined : 'TX_ABORTED');
     expect(await shop.outcome(result.id ?? result)).toBe(drop === 'dropReply' ? 'committed' : 'aborted');
     expect(await allKeys()).toEqual(keys);
+  });
+
+  describePgBouncer('behind PgBouncer', () => {
+    test("the pooler's error for a lost reply is not taken for a refusal", async () => {
+      await using proxy = await startProxy(orders);
+      await using pooler = await startPgBouncer(proxy);
+      const { shop, a, b } = deciding([pooler.url, billing.url]);
+      void proxy.dropReply('savepoint decision');
+      const result = await shop.transaction(both(a, b)).catch((error) => error);
+      expect(await allKeys()).toEqual([['x'], ['x']]);
+      expect(await shop.outcome(result)).toBe('committed');
+    });
   });
 
   test.each(['no log', 'a copy of the log'])('refuses a database that has %s', async (what) => {
