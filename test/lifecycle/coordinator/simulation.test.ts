@@ -196,6 +196,12 @@ describe('on servers that replicate late, fail over and are restored', () => {
     expect(await play('34173')).toEqual([]);
   });
 
+  test('a commit that carried its decision, and was forgotten, is not called aborted after a restore elsewhere', async () => {
+    const unheard = [/lost-reply at a.commitWith/, /pause-370 at log.decide/];
+    const count = await verify(placements('decide-in', [...unheard, /restore.* at log.forget/]));
+    expect(count).toBeGreaterThan(await verify(placements('decide-in', unheard)));
+  });
+
   test.each(['7', 'joining-7', 'own-log/5:failover-170'])(
     'the schedule %s plays the same way each time',
     async (schedule) => {

@@ -16,6 +16,8 @@ export interface Completing {
   error(code: TransactionCode, cause: unknown, what?: string): TransactionError;
 }
 
+const FORGOTTEN = 'it was held up for so long that the log no longer knows of it';
+
 /** Whether a branch has said that it certainly did not commit. */
 const isRefusal = (error: unknown): error is LeaseholdError =>
   error instanceof LeaseholdError && error.code === 'TX_ABORTED';
@@ -42,7 +44,7 @@ export class Completion {
 
   /** Every branch has voted yes. */
   async commitInTwoPhases(): Promise<void> {
-    await this.#obey(await this.#propose('commit'), false);
+    await this.#obey(await this.#propose('commit'));
   }
 
   /** Every other branch has voted yes. The commit of `decider`, which is in the log's database, carries the decision. */
@@ -59,9 +61,12 @@ export class Completion {
       decider.outcome = 'unknown';
       await decider.handle.discard(cause);
       // If the commit has happened, or is still under way, its record wins over this one.
-      return this.#obey(await this.#propose('abort'), true, cause);
+      const answer = await this.#propose('abort');
+      // It may have been committed and forgotten. No other branch can disprove that, since a restore may have undone it.
+      if (answer === undefined) throw await this.#leaveInDoubt(cause, FORGOTTEN);
+      return this.#obey(answer, cause);
     }
-    if (committed) return this.#obey('commit', true);
+    if (committed) return this.#obey('commit');
     try {
       await calls.call(label, () => decider.prepare());
     } catch (cause) {
@@ -124,13 +129,18 @@ export class Completion {
     try {
       return await transaction.step('decide', () => this.#services.logClient.propose(record));
     } catch (cause) {
-      await Promise.all(transaction.branches.map((one) => one.abandon(cause)));
-      throw this.#inDoubt(cause, 'the log did not confirm its decision');
+      throw await this.#leaveInDoubt(cause, 'the log did not confirm its decision');
     }
   }
 
+  /** Leaves the prepared branches to recovery. */
+  async #leaveInDoubt(cause: unknown, what: string): Promise<TransactionError> {
+    await Promise.all(this.#transaction.branches.map((one) => one.abandon(cause)));
+    return this.#inDoubt(cause, what);
+  }
+
   /** Ends the branches as the log has answered. `lostReply` is why it was asked, if a branch carried the decision. */
-  async #obey(answer: Answer, carriedByBranch: boolean, lostReply?: unknown): Promise<void> {
+  async #obey(answer: Answer, lostReply?: unknown): Promise<void> {
     const { logClient, monitor } = this.#services;
     const transaction = this.#transaction;
     const prepared = this.#prepared;
@@ -140,10 +150,8 @@ export class Completion {
 
     // With no record left, an earlier try may have won, and been carried out and forgotten. The branches can tell.
     const some = (outcome: string): boolean => prepared.some((one) => one.outcome === outcome);
-    const mayHaveCommitted = answer === undefined && (prepared.length > 0 || carriedByBranch) && !some('aborted');
-    if (mayHaveCommitted && !some('committed')) {
-      throw this.#inDoubt(undefined, 'it was held up for so long that the log no longer knows of it');
-    }
+    const mayHaveCommitted = answer === undefined && prepared.length > 0 && !some('aborted');
+    if (mayHaveCommitted && !some('committed')) throw this.#inDoubt(undefined, FORGOTTEN);
     const committed = answer === 'commit' || mayHaveCommitted;
     if (committed) this.outcome = 'committed';
     this.#throwIfHeuristic(committed ? 'commit' : 'abort');
