@@ -1,7 +1,7 @@
-import type { Connection, ResultSetHeader } from 'mysql2/promise';
+import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { describe } from '../../core/support/redact.js';
-import type { Branch, BranchOptions, DecisionStatement, Isolation } from '../../lifecycle/coordinator/participant.js';
+import type { Branch, BranchOptions, Isolation } from '../../lifecycle/coordinator/participant.js';
 import { BranchMonitor } from './branch-monitor.js';
 import { runInOrder, type ServerInfo } from './server.js';
 import { callbackConnection } from './session.js';
@@ -10,11 +10,7 @@ import { restore } from './xa.js';
 
 const SENDERS = ['query', 'execute', 'prepare', 'beginTransaction', 'commit', 'rollback', 'changeUser', 'reset', 'end'];
 
-const DUPLICATE_KEY = 1062;
 const TRANSACTION_OPEN = 1568;
-/** No access to the database, no such database, no access to the table, no such table. */
-const NOT_THERE: readonly unknown[] = [1044, 1049, 1142, 1146];
-const NOT_THE_LOG = '`decideIn` does not name the participant whose database holds the log';
 
 /** The most that `lock_wait_timeout` takes. */
 const YEAR_SECONDS = 31_536_000;
@@ -29,19 +25,12 @@ function setLockTimeouts(ms: number): string {
 const RESTORE_LOCK_TIMEOUTS = `set @@session.innodb_lock_wait_timeout = @leasehold_row_wait,
   @@session.lock_wait_timeout = @leasehold_table_wait, @leasehold_row_wait = null, @leasehold_table_wait = null`;
 
-/** Where it is on, MariaDB would refuse to lock the log's header if the fence had moved since the branch's snapshot. */
-const hasSnapshotIsolation = ({ mariadb, version }: ServerInfo): boolean =>
-  mariadb && (version >= 110_402 || [100_618, 101_108].some((first) => version >= first && version < first + 80));
-
 export const aborted = (cause: unknown): LeaseholdError => new LeaseholdError('TX_ABORTED', describe(cause), { cause });
 
 /** What an XA transaction and an ordinary one have in common as branches. */
 export abstract class MysqlBranch implements Branch<Connection> {
   readonly client: Connection;
   readonly monitor: BranchMonitor;
-  readonly commit?: () => Promise<void>;
-  readonly commitWith?: (decision: DecisionStatement) => Promise<'committed'>;
-  readonly hasWritten?: () => Promise<true | undefined>;
   protected readonly raw: Connection;
   protected readonly server: ServerInfo;
   #isolation: Isolation | undefined;
@@ -59,13 +48,6 @@ export abstract class MysqlBranch implements Branch<Connection> {
     this.client = guard.wrap(raw, SENDERS, true, {
       connection: () => guard.wrap(callbackConnection(raw), SENDERS, false, { promise: () => () => this.client }),
     });
-    // With a binary log, XA COMMIT … ONE PHASE is acknowledged before InnoDB has flushed it. After a crash MySQL has
-    // lost it, and MariaDB has it prepared, with no decision in the coordinator's log.
-    if (local || !server.binlog) this.commit = () => this.#commit();
-    if (options.onePhase) {
-      this.commitWith = (decision) => this.#commit(decision).then(() => 'committed');
-      this.hasWritten = () => this.closeToCommit().then(() => this.monitor.sawWrite || undefined);
-    }
   }
 
   get committedEarly(): boolean {
@@ -78,8 +60,6 @@ export abstract class MysqlBranch implements Branch<Connection> {
 
   abstract prepare(): Promise<'prepared'>;
   protected abstract get startStatement(): string;
-  /** Rejects with `TX_ABORTED` if it certainly did not commit. */
-  protected abstract sendCommit(): Promise<void>;
   protected abstract sendRollback(): Promise<void>;
 
   async start(): Promise<void> {
@@ -142,29 +122,5 @@ export abstract class MysqlBranch implements Branch<Connection> {
     if (this.#lockTimeoutMs === undefined) return;
     this.#lockTimeoutMs = undefined;
     await restore(this.raw, RESTORE_LOCK_TIMEOUTS);
-  }
-
-  async #commit(decision?: DecisionStatement): Promise<void> {
-    try {
-      await this.closeToCommit();
-      if (decision) await this.#insert(decision);
-    } catch (cause) {
-      throw aborted(cause);
-    }
-    await this.sendCommit();
-    await this.restoreSession();
-  }
-
-  /** The statement names the log's database, so only a copy on another server could stand in for the log. */
-  async #insert({ dialect, sql, cluster }: DecisionStatement): Promise<void> {
-    if (dialect !== 'mysql' || (cluster !== undefined && cluster !== this.server.id)) {
-      throw new Error(`The log is on another server: ${NOT_THE_LOG}, or a failover has just moved it.`);
-    }
-    const prefix = hasSnapshotIsolation(this.server) ? 'set statement innodb_snapshot_isolation = off for ' : '';
-    const [{ affectedRows }] = await this.raw.query<ResultSetHeader>(prefix + sql).catch((cause) => {
-      if (errnoOf(cause) === DUPLICATE_KEY) throw new Error('Recovery decided first, and aborted it.', { cause });
-      throw NOT_THERE.includes(errnoOf(cause)) ? new Error(`${describe(cause)}: ${NOT_THE_LOG}.`, { cause }) : cause;
-    });
-    if (affectedRows !== 1) throw new Error(`The log took no decision: recovery decided first, or ${NOT_THE_LOG}.`);
   }
 }

@@ -47,15 +47,22 @@ export function mirror(command: Query, sent: Command, connection: CallbackConnec
   Object.defineProperty(command, 'key', { get: () => Reflect.get(sent, 'key'), configurable: true });
 }
 
-/** Calls `listener` if a stream of this query is destroyed before the last row has come. */
-export function onAbandoned(query: Query, listener: () => void): void {
+/**
+ * If a stream of this query is destroyed before its last row, drops the other rows and calls `listener`. Older versions
+ * of mysql2 would leave the connection paused for good.
+ */
+export function drainIfAbandoned(query: Query, listener?: () => void): void {
   const { stream } = query;
   query.stream = (options) => {
     let ended = false;
     query.once('end', () => {
       ended = true;
     });
-    return stream.call(query, options).once('close', () => ended || listener());
+    return stream.call(query, options).once('close', () => {
+      if (ended) return;
+      query.removeAllListeners('result')._connection?.resume();
+      listener?.();
+    });
   };
 }
 

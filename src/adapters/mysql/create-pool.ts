@@ -7,12 +7,19 @@ import { type PoolOptions, poolRules } from '../../lifecycle/pool/options.js';
 import { pool } from '../../lifecycle/pool/pool.js';
 import type { Pool } from '../../lifecycle/pool/types.js';
 import type { ConnectionOptions } from '../shared/recipe.js';
-import { mysql } from './mysql.js';
+import { checkTarget } from '../shared/target.js';
+import { driver, mysql } from './mysql.js';
 import { buildFacade, type MysqlPool } from './mysql-pool.js';
 import { mysql2 } from './session.js';
 
 /** Options of `createPool`: those of mysql2's, of `pool` and of the `mysql` recipe. Where two say the same, `pool`'s wins. */
 export type CreatePoolOptions = MysqlPoolOptions & PoolOptions<Connection> & ConnectionOptions<Connection>;
+
+/** What `createPool` gives. */
+export interface DropInPool extends MysqlPool {
+  /** The pool underneath: for `stats`, `instrument` or a participant. */
+  readonly resource: Pool<Connection>;
+}
 
 type Callback = (error: Error | null, connection?: PoolConnection) => void;
 
@@ -43,10 +50,9 @@ function asDriverError(error: unknown): unknown {
 function flatten(given: string | CreatePoolOptions): CreatePoolOptions {
   const entries = Object.entries(typeof given === 'string' ? { uri: given } : given);
   const { uri, ...options } = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
-  // The recipe says what is wrong with it, without quoting it.
-  if (uri && !URL.canParse(uri)) return { ...options, uri };
   const { ConnectionConfig } = mysql2 as unknown as { ConnectionConfig: { parseUrl(url: string): object } };
-  for (const [key, value] of Object.entries(uri ? ConnectionConfig.parseUrl(uri) : {})) options[key] ||= value;
+  for (const [key, value] of Object.entries(uri ? ConnectionConfig.parseUrl(checkTarget(driver, uri)) : {}))
+    options[key] ||= value;
   return options;
 }
 
@@ -75,7 +81,7 @@ function trimIdle(connections: Pool<Connection>, maxIdle: number, clock = system
  *
  * @example const db = createPool({ uri, connectionLimit: 20, leakAfterMs: 60_000 }).promise()
  */
-export function createPool(config: string | CreatePoolOptions): MysqlPool {
+export function createPool(config: string | CreatePoolOptions): DropInPool {
   const { connectionLimit, maxIdle, idleTimeout, queueLimit, waitForConnections, resetOnRelease, ...others } =
     flatten(config);
   const { onOpen, check, reset, ...rest } = others;
@@ -113,7 +119,7 @@ export function createPool(config: string | CreatePoolOptions): MysqlPool {
 }
 
 /** The facade, which refuses callers and ends as mysql2's pool does. */
-function driverFacade(connections: Pool<Connection>, limits: Limits): MysqlPool {
+function driverFacade(connections: Pool<Connection>, limits: Limits): DropInPool {
   const held = new Set<PoolConnection>();
   const facade = buildFacade(connections, { stableIdentity: true }, { held, translate: asDriverError });
   const { getConnection, end } = facade;
@@ -131,6 +137,7 @@ function driverFacade(connections: Pool<Connection>, limits: Limits): MysqlPool 
 
   Object.assign(facade.config, limits);
   return Object.assign(facade, {
+    resource: connections,
     getConnection(callback: Callback): void {
       const refused = refusal();
       if (refused) {

@@ -63,13 +63,8 @@ export function buildFacade(
   // A real pool, for its escape, format and promise(). With these limits it starts no timer, whatever a URL says.
   const config = typeof target === 'string' ? { uri: target } : target;
   const pool = mysql2.createPool({ ...config, connectionLimit: 1, maxIdle: 1 });
-  Object.assign(pool.config, { maxIdle: facade.counts.max });
-  Object.defineProperty(pool.config, 'connectionLimit', {
-    // mysql2 has 0 for no limit.
-    get: () => (facade.counts.max === Infinity ? 0 : facade.counts.max),
-    set: ignore,
-  });
   if (target === undefined) dropQueryDefaults(pool);
+  showSettings(pool, facade);
 
   function connectionFor(checkout: Checkout<Connection>, stable: boolean): PoolConnection {
     const connection = callbackConnection(checkout.connection);
@@ -88,6 +83,8 @@ export function buildFacade(
       [Symbol.dispose]: () => returnConnection(false),
       destroy: () => returnConnection(true),
       close: () => returnConnection(true),
+      // In older versions of mysql2, the promise wrapper's `destroy` calls this and then `close`.
+      _removeFromPool: ignore,
       // On a pooled connection this means release, unless `gracefulEnd` is set, and Drizzle's iterator counts on it.
       end(callback?: () => void): void {
         returnConnection(connection.config.gracefulEnd === true);
@@ -129,6 +126,21 @@ export function buildFacade(
     idleCount: { get: () => facade.counts.idle },
     waitingCount: { get: () => facade.counts.waiting },
   }) as MysqlPool;
+}
+
+/** Gives `config` the true values of the pool below. What is assigned to `connectionConfig` reaches new connections. */
+function showSettings({ config }: Pool, facade: PoolFacade<Connection>): void {
+  const { connectionConfig } = config as { connectionConfig: object };
+  Object.assign(config, {
+    connectionConfig: facade.followChanges(connectionConfig),
+    maxIdle: facade.counts.max,
+    idleTimeout: facade.settings?.idleTimeoutMs ?? 0,
+  });
+  Object.defineProperty(config, 'connectionLimit', {
+    // mysql2 has 0 for no limit.
+    get: () => (facade.counts.max === Infinity ? 0 : facade.counts.max),
+    set: ignore,
+  });
 }
 
 /** Passes a command on, or fails it if its sender no longer holds the connection. */

@@ -8,7 +8,7 @@ import type { MysqlBranch } from './branch.js';
 import { Handover } from './handover.js';
 import { LocalBranch } from './local-branch.js';
 import { PrepareFlusher } from './prepare-flusher.js';
-import { flushEngineLog, keepsPrepared, needsFlush, serverOf, serverWarnings, xaServerOf } from './server.js';
+import { flushEngineLog, needsFlush, serverOf, serverWarnings, xaServerOf } from './server.js';
 import { sharedClient } from './shared-client.js';
 import { errnoOf, isConflict } from './sql.js';
 import { BRANCH_ROLLED_BACK, branchExists, listPrepared, NO_SUCH_XID, withAutocommit, xidOf } from './xa.js';
@@ -69,12 +69,9 @@ export function mysqlParticipant(
 
     async begin(connection, id, asked) {
       const settings = { ...asked, isolation: asked?.isolation ?? options.isolation };
-      const server = await (settings.onePhase ? serverOf : xaServerOf)(connection);
-      // XA is preferred, since within it the server itself refuses whatever would commit.
-      const local = settings.onePhase && (server.binlog || !keepsPrepared(server));
-      const branch = local
-        ? new LocalBranch(connection, server, settings)
-        : new XaBranch(connection, server, settings, id, flusher);
+      const branch = settings.onePhase
+        ? new LocalBranch(connection, await serverOf(connection), settings)
+        : new XaBranch(connection, await xaServerOf(connection), settings, id, flusher);
       await branch.start();
       return branch;
     },

@@ -2,7 +2,7 @@
 // caller has given up, and do so for ever if the connection is lost.
 import type { Pool, PoolConnection } from 'mysql2';
 import { inCallerContext } from '../shared/pool-facade.js';
-import { createQuery, onAbandoned, type Query } from './commands.js';
+import { createQuery, drainIfAbandoned, type Query } from './commands.js';
 import { type Command, failCommand } from './session.js';
 import { errnoOf } from './sql.js';
 
@@ -50,7 +50,7 @@ export function poolQueries(pool: Pool): object {
       let abandoned = false;
       if (!callback) {
         // A pool gives the rest of the rows a moment to arrive, and then closes the connection.
-        onAbandoned(query, () => {
+        drainIfAbandoned(query, () => {
           abandoned = true;
           held?.release();
         });

@@ -1,8 +1,9 @@
 // What two-phase commit needs to know about the server at the other end of a connection.
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
-import { takesSeveralStatements } from './session.js';
+import { callbackConnection, takesSeveralStatements } from './session.js';
 import { errnoOf, PRIVILEGE_NEEDED, readRow, readRows } from './sql.js';
+import { trackStatus } from './track-status.js';
 
 /** None of it can change while a connection is open. */
 export interface ServerInfo {
@@ -22,6 +23,8 @@ const mayNotFlush = new WeakSet<Connection>();
 export async function serverOf(connection: Connection): Promise<ServerInfo> {
   const known = servers.get(connection);
   if (known !== undefined) return known;
+  // A user's own recipe has not done this.
+  trackStatus(callbackConnection(connection));
   // No row comes if sql_select_limit is 0.
   const [row] = await readRows(connection, 'select version()');
   const versionText = String((row ?? (await readRow(connection, 'version()')))[0]);
@@ -40,7 +43,7 @@ export async function serverOf(connection: Connection): Promise<ServerInfo> {
 }
 
 /** Older servers accept XA PREPARE, and then roll the branch back on a disconnect. */
-export const keepsPrepared = ({ mariadb, version }: ServerInfo): boolean => version >= (mariadb ? 100_502 : 50_707);
+const keepsPrepared = ({ mariadb, version }: ServerInfo): boolean => version >= (mariadb ? 100_502 : 50_707);
 
 /** Like `serverOf`, but rejects for a server that cannot take part in two phases. */
 export async function xaServerOf(connection: Connection): Promise<ServerInfo> {

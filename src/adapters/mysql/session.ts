@@ -1,6 +1,6 @@
 // Relies on these private parts of mysql2: the promise wrapper's `connection`, and that connection's stream,
 // serverStatus, handlePacket, _command, _commands, _paused, _closing, _fatalError and _protocolError.
-// Of its commands: onResult, next, queryTimeout and the names of their steps. Of its packets: the readers in `Packet`.
+// Of its commands: onResult, next and queryTimeout.
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import type { Connection as CallbackConnection } from 'mysql2';
@@ -10,6 +10,7 @@ import { peer } from '../shared/peer.js';
 import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed } from '../shared/session.js';
 import { COMMIT, quoteName, ROLLBACK, readRow, readRows } from './sql.js';
 import { changesDatabase } from './statements.js';
+import { trackStatus } from './track-status.js';
 
 // 3.25 added serverStatus, without which every connection would look clean.
 export const mysql2 = peer<typeof import('mysql2')>('mysql2', '3.9.0');
@@ -23,20 +24,10 @@ export interface Command extends EventEmitter {
   queryTimeout?: NodeJS.Timeout | null;
 }
 
-interface Packet {
-  offset: number;
-  isError(): boolean;
-  isEOF(): boolean;
-  eofStatusFlags(): number;
-  readInt8(): number;
-  readInt16(): number;
-  readLengthCodedNumber(bigNumberStrings: boolean): unknown;
-}
-
 interface Internals extends CallbackConnection {
   stream: Socket;
   serverStatus: number;
-  handlePacket(packet?: Packet): void;
+  handlePacket(packet?: { isError(): boolean }): void;
   _command?: Command | null;
   _commands: { length: number; shift(): Command | undefined };
   _paused: boolean;
@@ -131,32 +122,6 @@ export function companionOf(original: Connection): Companion | undefined {
 export function failCommand(command: Command, error: unknown): void {
   if (command.onResult) command.onResult(error);
   else command.emit('error', error);
-}
-
-/** The steps at which a packet that begins with 0 is an OK. At others it is a row, or a prepared statement. */
-const STEPS_THAT_TAKE_OK = [
-  'resultsetHeader',
-  'infileOk',
-  'pingResponse',
-  'resetConnectionResponse',
-  'handshakeResult',
-];
-
-/** The flags in an OK or EOF packet, for mysql2 before 3.25, which does not keep them. */
-function flagsIn(packet: Packet, command: Command): number | undefined {
-  const isAt = (step: string): boolean => command.next === Reflect.get(command, step);
-  const { offset } = packet;
-  let flags: number | undefined;
-  if (isAt('row')) {
-    if (packet.isEOF()) flags = packet.eofStatusFlags();
-  } else if (STEPS_THAT_TAKE_OK.some(isAt) && packet.readInt8() === 0) {
-    // The number of rows and the last id come first.
-    packet.readLengthCodedNumber(true);
-    packet.readLengthCodedNumber(true);
-    flags = packet.readInt16();
-  }
-  packet.offset = offset;
-  return flags;
 }
 
 export class MysqlSession implements Session<Connection> {
@@ -275,9 +240,8 @@ export class MysqlSession implements Session<Connection> {
 
   #watchPackets(): void {
     const internals = this.#internals;
+    trackStatus(internals);
     const { handlePacket } = internals;
-    const keepsFlags = internals.serverStatus !== undefined;
-    internals.serverStatus ??= AUTOCOMMIT;
     let seen: Command | undefined;
     internals.handlePacket = (packet) => {
       const command = internals._command;
@@ -287,7 +251,6 @@ export class MysqlSession implements Session<Connection> {
         seen = command;
         // A procedure can begin a transaction and then fail. Errors carry no flags, so assume it until the next reply.
         if (packet.isError()) internals.serverStatus |= IN_TRANSACTION;
-        else if (!keepsFlags) internals.serverStatus = flagsIn(packet, command) ?? internals.serverStatus;
       }
       handlePacket.call(internals, packet);
       // It holds its rows.

@@ -8,7 +8,7 @@ import { type BranchLoan, isStronger } from '../../lifecycle/coordinator/partici
 import { CheckoutProxy } from '../shared/checkout-proxy.js';
 import { callBack } from '../shared/pool-facade.js';
 import type { MysqlBranch } from './branch.js';
-import { mirror, onAbandoned, type Query, standIn, textOf, withoutCallback } from './commands.js';
+import { drainIfAbandoned, mirror, type Query, standIn, textOf, withoutCallback } from './commands.js';
 import { type Command, callbackConnection, failCommand, IN_TRANSACTION, promiseConnection } from './session.js';
 import { type Control, controlOf } from './statements.js';
 
@@ -96,14 +96,7 @@ class SharedConnection {
     const streaming = command.onResult === undefined;
     const scope = new AsyncResource('leasehold');
     const raw = callbackConnection(this.#loan.value);
-    let reading = false;
-    if (streaming) {
-      // Older versions of mysql2 would leave the connection paused, and the transaction could never end.
-      onAbandoned(command, () => {
-        command.removeAllListeners('result');
-        if (reading) raw.resume();
-      });
-    }
+    if (streaming) drainIfAbandoned(command);
     const start = (): Promise<Results> =>
       new Promise((resolve, reject) => {
         const done = (error: unknown, ...results: Results): void => (error ? reject(error) : resolve(results));
@@ -112,14 +105,10 @@ class SharedConnection {
         if (sent === undefined) throw new LeaseholdError('BROKEN', "The transaction's connection has closed.");
         mirror(command, sent, raw);
         if (!streaming) return;
-        reading = true;
         for (const event of ['fields', 'result']) {
           sent.on(event, (...details) => scope.runInAsyncScope(command.emit, command, event, ...details));
         }
-        sent.on('error', done).on('end', () => {
-          reading = false;
-          done(undefined);
-        });
+        sent.on('error', done).on('end', () => done(undefined));
       });
     const results = this.#loan.run(start, streaming);
     return this.#answer(command, adapt ? results.then(adapt) : results);

@@ -101,6 +101,7 @@ function controlIn(head: string[]): Control | undefined {
 
 /** What `sql` asks for, if it controls a transaction. `mixed`: it does so among other statements. */
 export function controlOf(sql: string, dialect: Dialect): Control | 'mixed' | undefined {
+  if (!/begin|commit|rollback|transaction/i.test(sql)) return undefined;
   let control: Control | undefined;
   let count = 0;
   for (const head of heads(sql, dialect)) {

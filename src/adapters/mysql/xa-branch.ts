@@ -15,6 +15,7 @@ const preparedOn = new WeakMap<Connection, XaBranch>();
 
 /** An XA transaction on a connection. */
 export class XaBranch extends MysqlBranch {
+  readonly commit?: () => Promise<void>;
   readonly #id: string;
   readonly #xid: string;
   readonly #flusher: PrepareFlusher;
@@ -32,6 +33,9 @@ export class XaBranch extends MysqlBranch {
     this.#id = id;
     this.#xid = xidOf(id);
     this.#flusher = flusher;
+    // With a binary log, a commit in one phase is acknowledged before InnoDB has flushed it. After a crash MySQL has
+    // lost it, and MariaDB has it prepared, with no decision in the coordinator's log.
+    if (!server.binlog) this.commit = () => this.#commitInOnePhase();
   }
 
   protected get startStatement(): string {
@@ -51,14 +55,6 @@ export class XaBranch extends MysqlBranch {
     await super.restoreSession();
   }
 
-  protected async sendCommit(): Promise<void> {
-    // XA END goes alone, so that a connection which was lost before it means an abort, and not a doubt.
-    await this.#end([], []).catch((error) => Promise.reject(aborted(error)));
-    await this.raw.query(`xa commit ${this.#xid} one phase`).catch((error) => {
-      throw ROLLED_BACK.includes(errnoOf(error)) || isConflict(error) ? aborted(error) : error;
-    });
-  }
-
   protected async sendRollback(): Promise<void> {
     if (this.#state === 'active') {
       await this.#end([], []).catch((error) => {
@@ -70,6 +66,20 @@ export class XaBranch extends MysqlBranch {
       // Once XA END has succeeded, it was our own prepare or commit that failed and took the branch away.
       if (errnoOf(error) === NO_SUCH_XID && this.#state !== 'idle') this.monitor.vanished();
     });
+  }
+
+  async #commitInOnePhase(): Promise<void> {
+    try {
+      await this.closeToCommit();
+      // XA END goes alone, so that a connection which was lost before it means an abort, and not a doubt.
+      await this.#end([], []);
+    } catch (cause) {
+      throw aborted(cause);
+    }
+    await this.raw.query(`xa commit ${this.#xid} one phase`).catch((error) => {
+      throw ROLLED_BACK.includes(errnoOf(error)) || isConflict(error) ? aborted(error) : error;
+    });
+    await this.restoreSession();
   }
 
   /** Sends XA END between other statements. They may travel together, so only the error tells which of them failed. */

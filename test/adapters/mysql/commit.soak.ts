@@ -48,7 +48,7 @@ for (const [name, describeServer, startServer] of [
     describeServer(`on ${name} ${binlog ? 'with' : 'without'} a binary log`, () => {
       const settings = { innodb_flush_log_at_trx_commit: 1, innodb_rollback_on_timeout: 1 };
       const db = useServer(() => startServer({ binlog, settings }));
-      joiningCases(db, { binlog });
+      joiningCases(db);
       slowJoiningCases(db, () => startServer({ binlog }));
 
       test('a run on one participant has its row after each of 5 crashes, before any recovery', async () => {

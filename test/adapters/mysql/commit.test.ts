@@ -13,7 +13,7 @@ import { joiningCases } from './joining-cases.js';
 describeMariadb('on MariaDB', () => {
   const db = useServer(() => startMariadb({ binlog: true }));
   onAnyServer(db, 'MariaDB');
-  joiningCases(db, { binlog: true });
+  joiningCases(db);
 
   test('a commit through EXECUTE IMMEDIATE is reported', async () => {
     const run = db.start().run(BOTH, async (clients, { id }) => {

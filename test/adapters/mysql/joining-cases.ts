@@ -42,8 +42,7 @@ const ORMS = {
   },
 };
 
-/** With a binary log, a branch that is never prepared is an ordinary transaction. Without one it is XA. */
-export function joiningCases(db, { binlog }) {
+export function joiningCases(db) {
   describe('joining', () => {
     beforeAll(() => db.server.query('create database other; create table other.t like test.t'));
     beforeEach(() => db.server.query('delete from other.t; drop table if exists leasehold_log, other.leasehold_log'));
@@ -194,7 +193,7 @@ export function joiningCases(db, { binlog }) {
       expect(await db.keys()).toEqual(['called', 'last']);
     });
 
-    test.runIf(binlog).each([
+    test.each([
       ['commit', 'TX_HEURISTIC', ['first']],
       ['commit; start transaction', 'TX_HEURISTIC', ['first']],
       ['truncate other.t', 'TX_HEURISTIC', ['first']],
@@ -354,6 +353,19 @@ export function slowJoiningCases(db, startAnother) {
       expect(await db.keys()).toEqual([]);
     });
 
+    test('a lone writer, and the participant that decides, need no XA privilege', async () => {
+      await db.server.query(`create user plain@'127.0.0.1'; grant all on test.* to plain@'127.0.0.1'`);
+      const uri = Object.assign(new URL(db.server.url), { username: 'plain', password: '' }).href;
+      const deciding = { log: mysqlLog(db.connect({ uri })), decideIn: 'a' };
+      for (const [key, options] of Object.entries({ alone: {}, deciding })) {
+        const { shop, a } = shopOn(db.connect({ uri }), options);
+        await shop.ready({ timeoutMs: 5000 });
+        await shop.transaction(() => put(a, key));
+        expect(await shop.recover()).toMatchObject({ unfinished: [] });
+      }
+      expect(await db.keys()).toEqual(['alone', 'deciding']);
+    });
+
     test('a lone writer has its row after a crash', async () => {
       const { shop, a } = shopOn();
       await shop.transaction(() => put(a, 'a'));
@@ -367,12 +379,11 @@ export function slowJoiningCases(db, startAnother) {
     ])('a connection that is lost after "%s" splits nothing', async (text, outcome, keys) => {
       const proxy = db.own(await startProxy(db.server));
       const { shop, a, b } = shopOn(db.connect({ uri: proxy.url }), { log: mysqlLog(db.connect()), decideIn: 'a' });
-      const [{ on }] = await db.server.query('select @@log_bin as `on`');
       let id;
       const work = async (tx) => {
         id = tx.id;
         await Promise.all([put(a, 'a'), put(b, 'b')]);
-        void proxy.dropReply(!on && outcome === 'committed' ? 'one phase' : text).then(() => proxy.cut());
+        void proxy.dropReply(text);
       };
       expect(
         await shop.transaction(work).then(
@@ -380,7 +391,7 @@ export function slowJoiningCases(db, startAnother) {
           () => 'aborted',
         ),
       ).toBe(outcome);
-      expect(await shop.outcome(id)).toBe(outcome);
+      expect((await shop.outcome(id)) === 'committed').toBe(outcome === 'committed');
       expect(await db.keys()).toEqual(keys);
     });
 

@@ -8,11 +8,16 @@ import { Kysely, MysqlDialect } from 'kysely';
 import { cache, coordinator, lazy, leased, memoryLog, resource } from 'leasehold';
 import { mysql, mysqlParticipant, mysqlPool } from 'leasehold/mysql';
 import { ManualClock } from 'leasehold/testing';
+import driver from 'mysql2/package.json';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { startMariadb } from '../../support/mariadb-server.js';
 import { describeMariadb } from '../../support/suites.js';
 import { onKnex, onKysely, ormContract } from '../orm-contract.js';
 import { quietPool, scoped, silent, until } from '../recipe-contract.js';
+import { createPoolCases } from './create-pool-cases.js';
+
+// Older versions have no `gracefulEnd`, and keep every prepared statement in their cache.
+const sinceDriver325 = test.runIf(Number(driver.version.split('.')[1]) >= 25);
 
 describeMariadb('mysqlPool', () => {
   let server;
@@ -58,6 +63,37 @@ describeMariadb('mysqlPool', () => {
       Knex: { open: (connectionPool) => onKnex(knex({ client: 'mysql2', connectionPool }), ([rows]) => rows) },
     },
   );
+
+  createPoolCases(() => server);
+
+  test.each(['query', 'execute'])(
+    'a %s on the pool that passes its timeout is killed, and frees its slot',
+    async (how) => {
+      const facade = mysqlPool(connections({ max: 1 })).promise();
+      const slow = 'select sleep(20)';
+      await expect(facade[how]({ sql: slow, timeout: 50 })).rejects.toMatchObject({
+        code: 'PROTOCOL_SEQUENCE_TIMEOUT',
+      });
+      await idOf(facade);
+      const running = () => server.query('select 1 from information_schema.processlist where info = ?', [slow]);
+      await until(async () => (await running()).length === 0);
+    },
+  );
+
+  test('a stream on the pool that is abandoned frees its slot, also before it has a connection', async () => {
+    const facade = mysqlPool(connections({ max: 1 }));
+    facade.query('select * from many').stream().destroy();
+    for await (const _ of facade.query('select * from many').stream()) break;
+    expect(await idOf(facade.promise())).toBeGreaterThan(0);
+  });
+
+  test("its config has the pool's true settings, and new connections use a password that is set there", async () => {
+    const config = Object.freeze({ uri: server.url, password: 'stale' });
+    const facade = mysqlPool(quietPool(mysql(config), { max: 3, idleTimeoutMs: 4000 }));
+    expect(facade.config).toMatchObject({ connectionLimit: 3, idleTimeout: 4000 });
+    facade.config.connectionConfig.password = new URL(server.url).password;
+    expect(await idOf(facade.promise())).toBeGreaterThan(0);
+  });
 
   test('query, execute, getConnection and end take callbacks', async () => {
     const db = connections();
@@ -132,7 +168,7 @@ describeMariadb('mysqlPool', () => {
     expect((await second.query('select * from notes'))[0]).toEqual([{ text: 'mine' }]);
   });
 
-  test('prepared statements are closed once, by their holder or else on release', async () => {
+  sinceDriver325('prepared statements are closed once, by their holder or else on release', async () => {
     const facade = mysqlPool(connections({ max: 1 })).promise();
     const closes = async (on) => (await on.query(`show session status like 'Com_stmt_close'`))[0][0].Value;
     const connection = await facade.getConnection();
@@ -220,7 +256,7 @@ describeMariadb('mysqlPool', () => {
     expect(onCreateConnection).toHaveBeenCalledOnce();
   });
 
-  test('with gracefulEnd, end() closes the connection as it does on a mysql2 pool', async () => {
+  sinceDriver325('with gracefulEnd, end() closes the connection as it does on a mysql2 pool', async () => {
     const facade = mysqlPool(quietPool(mysql({ uri: server.url, gracefulEnd: true }), { max: 1 })).promise();
     const connection = await facade.getConnection();
     const id = await idOf(connection);

@@ -2,6 +2,7 @@ import { connect } from 'node:net';
 import { mysql } from 'leasehold/mysql';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { selfSigned } from '../../support/certificate.js';
+import { recordingLogger } from '../../support/fakes.js';
 import { startMariadb } from '../../support/mariadb-server.js';
 import { startProxy } from '../../support/proxy.js';
 import { describeMariadb } from '../../support/suites.js';
@@ -77,6 +78,86 @@ describeMariadb('mysql', () => {
     expect(state).toEqual({ a: 1, t: 0 });
     expect(await db.use(lostNotes)).toEqual([]);
     expect(await db.use(idOf)).toBe(id);
+  });
+
+  const databaseOf = async (connection) => (await connection.query('select database() as name'))[0][0].name;
+
+  test.each([
+    ['changeUser', (connection) => connection.changeUser({ database: 'mysql' })],
+    ['USE', (connection) => connection.query('/* now */ USE mysql')],
+  ])('a database that a holder chose by %s does not reach the next', async (_, change) => {
+    const db = quietPool(mysql(server.url), { max: 1 });
+    expect(await db.use((connection) => change(connection).then(() => databaseOf(connection)))).toBe('mysql');
+    expect(await db.use(databaseOf)).toBe('test');
+  });
+
+  test('the database stays as onOpen chose it', async () => {
+    const db = quietPool(mysql(server.url, { onOpen: (connection) => connection.query('use mysql') }), { max: 1 });
+    await db.use((connection) => connection.query('use test'));
+    expect(await db.use(databaseOf)).toBe('mysql');
+  });
+
+  test.each([
+    ['changeUser', (connection) => connection.changeUser({})],
+    ['reset', (connection) => connection.reset?.()],
+  ])('a reset by %s keeps the connection, and its prepared statements work', async (_, reset) => {
+    const db = quietPool(mysql(server.url, { reset }), { max: 1 });
+    const id = () => db.use(async (connection) => (await connection.execute('select connection_id() as id'))[0][0].id);
+    expect(new Set([await id(), await id(), await id()]).size).toBe(1);
+  });
+
+  test.each([
+    ['an option', () => ({ uri: server.url, pipelining: true })],
+    ['a URL', () => `${server.url}?pipelining=true`],
+  ])('with pipelining in %s, a queued statement is not sent ahead, to commit after a discard', async (_, target) => {
+    const handle = await mysql(target()).acquire();
+    const sent = Promise.allSettled([block(handle.value), handle.value.query(`insert into notes values ('lost')`)]);
+    await until(async () => (await blocked()) === 1);
+    // The server then goes on to whatever it has been sent, as it would if the lock came free.
+    handle.value.connection.stream.pause();
+    await server.query('kill query ?', [handle.value.threadId]);
+    await until(async () => (await blocked()) === 0);
+    await Promise.all([handle.discard(), sent]);
+    expect(await server.query(`select * from notes where text = 'lost'`)).toEqual([]);
+  });
+
+  test.each([
+    ['a password that is a number', () => mysql({ uri: server.url, password: 7 })],
+    ['a typing error in onOpen', () => mysql(server.url, { onOpen: (connection) => connection.qeury('x') })],
+  ])('%s fails at once', async (_, recipe) => {
+    const error = await failureOf(quietPool(recipe()).acquire({ timeoutMs: 3000 }));
+    expect(error.code).toBe('OPEN_FAILED');
+  });
+
+  test('a user who has too many connections is retried, whatever its name', async () => {
+    await server.query(`create user certificates@'127.0.0.1' with max_user_connections 1`);
+    const recipe = mysql({ host: '127.0.0.1', port: server.port, user: 'certificates' });
+    const first = await recipe.acquire();
+    const db = quietPool(recipe);
+    db.on('openFailed', () => void first.release());
+    expect(await db.use(idOf)).toBeGreaterThan(0);
+  });
+
+  test('a refused login still says that no password was given', async () => {
+    const error = await failureOf(quietPool(mysql({ host: '127.0.0.1', port: server.port, user: 'admin' })).acquire());
+    expect(error.message).toContain('using password: NO');
+  });
+
+  test.each([
+    [
+      'a socket and no host',
+      () => `mysql://admin:${new URL(server.url).password}@/test?socketPath=${server.socketPath}`,
+    ],
+    ['white space around it', () => ` ${server.url}\n`],
+    ["another tool's scheme", () => server.url.replace('mysql:', 'mysql+pymysql:')],
+  ])('a URL with %s connects', async (_, url) => {
+    expect(await quietPool(mysql(url())).use(databaseOf)).toBe('test');
+  });
+
+  test("a pool's setting in a URL gets a warning that names the one to use", async () => {
+    const logger = recordingLogger();
+    await quietPool(mysql(`${server.url}?connectionLimit=2`), { logger }).use(idOf);
+    expect(JSON.stringify(logger.lines)).toMatch(/connectionLimit.*max/);
   });
 
   test('autocommit stays as onOpen set it', async () => {

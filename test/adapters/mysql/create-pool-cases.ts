@@ -1,0 +1,147 @@
+// Each promise is put to mysql2's own pool as well, so that it is known to be the driver's behaviour.
+import { once } from 'node:events';
+import { createPool } from 'leasehold/mysql';
+import { ManualClock } from 'leasehold/testing';
+import mysql2 from 'mysql2';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { startProxy } from '../../support/proxy.js';
+import { failureOf, silent, until } from '../recipe-contract.js';
+
+const called = (start) => new Promise((resolve) => start((...results) => resolve(results)));
+const idOf = async (on) => (await on.query('select connection_id() as id'))[0][0].id;
+const ours = (config) => createPool(typeof config === 'string' ? config : { logger: silent, ...config });
+
+export function createPoolCases(server) {
+  const opener = (create) => (config) => {
+    const pool = create(typeof config === 'string' ? config : { uri: server().url, ...config });
+    onTestFinished(() => called((done) => pool.end(done)));
+    return pool;
+  };
+
+  describe.each([
+    ['createPool', ours],
+    ["mysql2's createPool", mysql2.createPool],
+  ])('%s', (_, create) => {
+    const open = opener(create);
+
+    test("passes the driver's options on, and has its defaults", async () => {
+      const pool = open({ supportBigNumbers: true, bigNumberStrings: true, namedPlaceholders: true });
+      const [rows] = await pool.promise().query('select 9007199254740993 + :n as n', { n: 0 });
+      expect(rows).toEqual([{ n: '9007199254740993' }]);
+      expect(pool.config).toMatchObject({ connectionLimit: 10, maxIdle: 10, idleTimeout: 60_000, queueLimit: 0 });
+    });
+
+    test.each([
+      ['a URL', () => `${server().url}?connectionLimit=2`],
+      ['a string', () => ({ connectionLimit: '2' })],
+    ])('takes connectionLimit from %s', async (_, config) => {
+      const pool = open(config()).promise();
+      expect(new Set(await Promise.all([1, 2, 3, 4, 5].map(() => idOf(pool)))).size).toBe(2);
+    });
+
+    test('has one object for a connection, in events and in each checkout', async () => {
+      const pool = open({ connectionLimit: 1 });
+      const events = [];
+      for (const name of ['connection', 'acquire', 'release']) pool.on(name, (one) => events.push([name, one]));
+      const [, first] = await called((done) => pool.getConnection(done));
+      first.release();
+      const [, second] = await called((done) => pool.getConnection(done));
+      expect(second === first).toBe(true);
+      expect(events.map(([name]) => name)).toEqual(['connection', 'acquire', 'release', 'acquire']);
+      expect(events.every(([, one]) => one === first)).toBe(true);
+    });
+
+    test("runs a connection listener's query before any other", async () => {
+      const pool = open({}).on('connection', (one) => one.query('set @tag = 7'));
+      expect((await pool.promise().query('select @tag + 0 as tag'))[0]).toEqual([{ tag: 7 }]);
+    });
+
+    test.each([
+      [{ waitForConnections: false }, 1, 'No connections available.'],
+      [{ queueLimit: 2 }, 3, 'Queue limit reached.'],
+    ])('with %o serves %i callers of 4', async (config, served, message) => {
+      const pool = open({ connectionLimit: 1, ...config }).promise();
+      const results = await Promise.allSettled([1, 2, 3, 4].map(() => idOf(pool)));
+      expect(results.map(({ reason }) => reason?.message)).toEqual(
+        [0, 1, 2, 3].map((n) => (n < served ? undefined : message)),
+      );
+    });
+
+    test("fails at once, with the driver's error, while the server is down or the password is wrong", async () => {
+      const proxy = await startProxy(server());
+      const down = open({ uri: proxy.url }).promise();
+      await proxy.stop();
+      const errors = await Promise.all([1, 2, 3].map(() => failureOf(idOf(down))));
+      expect(errors.map(({ code }) => code)).toEqual(Array(3).fill('ECONNREFUSED'));
+      const error = await failureOf(idOf(open({ password: 'wrong' }).promise()));
+      expect(error).toMatchObject({ code: 'ER_ACCESS_DENIED_ERROR', errno: 1045 });
+    });
+
+    test('fails a query on a connection that was killed as fatal, and replaces the connection', async () => {
+      const pool = open({ connectionLimit: 1 });
+      const [, connection] = await called((done) => pool.getConnection(done));
+      await Promise.all([once(connection, 'error'), server().query('kill ?', [connection.threadId])]);
+      const [error] = await called((done) => connection.query('select 1', done));
+      expect(error).toMatchObject({ fatal: true, message: expect.stringContaining('closed state') });
+      expect(await idOf(pool.promise())).not.toBe(connection.threadId);
+    });
+
+    test('ends after the commands that were sent, without waiting for a release, and then refuses callers', async () => {
+      const pool = create({ uri: server().url }).promise();
+      const running = (await pool.getConnection()).query('select sleep(0.05) as slept');
+      await pool.end();
+      expect((await running)[0]).toEqual([{ slept: 0 }]);
+      await expect(pool.query('select 1')).rejects.toThrow('Pool is closed.');
+    });
+
+    test('opens new connections with a password that is set later', async () => {
+      const pool = open({ password: 'stale' });
+      await failureOf(idOf(pool.promise()));
+      pool.config.connectionConfig.password = new URL(server().url).password;
+      expect(await idOf(pool.promise())).toBeGreaterThan(0);
+    });
+  });
+
+  describe('createPool, beyond the driver', () => {
+    const open = opener(ours);
+
+    test('closes idle connections above maxIdle after a second, and the others after idleTimeout', async () => {
+      const clock = new ManualClock();
+      const pool = open({ maxIdle: 1, idleTimeout: 5000, clock });
+      for (const one of await Promise.all([1, 2, 3].map(() => pool.promise().getConnection()))) one.release();
+      expect(pool.idleCount).toBe(3);
+      await clock.advance(1000);
+      await until(() => pool.totalCount === 1 && pool.idleCount === 1);
+      await clock.advance(5000);
+      await until(() => pool.totalCount === 0);
+    });
+
+    test('fails those who wait when it ends', async () => {
+      const pool = open({ connectionLimit: 1 }).promise();
+      await pool.getConnection();
+      const [error] = await Promise.all([failureOf(pool.getConnection()), pool.end()]);
+      expect(error.message).toBe('Pool is closed.');
+    });
+
+    test('takes the options of pool and of the recipe, and rolls back on return', async () => {
+      const onOpen = vi.fn();
+      const pool = open({ connectionLimit: 1, acquireTimeoutMs: 500, maxUses: 2, onOpen }).promise();
+      const connection = await pool.getConnection();
+      await connection.beginTransaction();
+      connection.release();
+      expect((await pool.query('select @@in_transaction as open'))[0]).toEqual([{ open: 0 }]);
+      await idOf(pool);
+      expect(onOpen).toHaveBeenCalledTimes(2);
+      expect(pool.pool.resource.stats().totals.opened).toBe(2);
+      expect(() => open({ leakAfterMs: -1 })).toThrow('leakAfterMs');
+    });
+
+    test.runIf('reset' in mysql2.Connection.prototype)('with resetOnRelease, runs onOpen again', async () => {
+      const onOpen = (connection) => connection.query('set @kept = 1');
+      const pool = open({ connectionLimit: 1, resetOnRelease: true, onOpen }).promise();
+      await pool.query('set @dropped = 1');
+      const [rows] = await pool.query('select @kept is null as kept, @dropped is null as dropped');
+      expect(rows).toEqual([{ kept: 0, dropped: 1 }]);
+    });
+  });
+}
