@@ -42,9 +42,9 @@ const contender =
     return { ...figures, 'miss with 99% held': await time(Math.max(calls, max), () => fresh++) };
   };
 
-const ours = (eviction: EvictionPolicy) =>
+const ours = (eviction: EvictionPolicy, ttlMs = Infinity) =>
   contender((max) => {
-    const subject = cache(load, { max, eviction });
+    const subject = cache(load, { max, eviction, ttlMs });
     return { get: (key) => subject.get(key), hold: (key) => subject.acquire(key) };
   });
 
@@ -60,11 +60,12 @@ export const suite: Suite = {
   contenders: {
     leasehold: ours(tinyLfu()),
     'leasehold lru()': ours(lru()),
+    'leasehold, ttl': ours(tinyLfu(), 600_000),
     'lru-cache': contender((max) => {
       const subject = new LRUCache<number, number>({ max, fetchMethod: load });
       return { get: (key) => subject.fetch(key) };
     }),
   },
-  targets: [],
+  targets: [{ contender: 'leasehold', against: ['lru-cache'], metric: 'memory' }],
   rounds: 3,
 };

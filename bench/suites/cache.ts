@@ -68,6 +68,6 @@ export const suite: Suite = {
     { contender: 'leasehold, lru()', against: ['lru-cache'] },
     { contender: 'leasehold, resources', against: ['lru-cache'] },
     { contender: 'leasehold, async work', against: ['lru-cache'] },
-    { contender: 'leasehold, ttl', against: ['lru-cache, ttl'] },
+    { contender: 'leasehold, ttl', against: ['lru-cache, ttl'], atLeast: 0.75 },
   ],
 };

@@ -59,6 +59,11 @@ export class Deadlines {
     this.#alarm = new Alarm(clock, () => this.#expire());
   }
 
+  /** When the first of them passes. */
+  get nextAt(): number {
+    return this.#earliest()?.at ?? Infinity;
+  }
+
   add(at: number, owner: Expiring): Deadline {
     return this.start(new CallbackDeadline(at, owner));
   }

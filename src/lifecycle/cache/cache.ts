@@ -72,7 +72,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     if (entry === undefined) return useHandle(this.#join(this.#enqueue(key), options, 1), work);
     const capacity = this.#capacity;
     const { times } = entry;
-    if (entry.stage !== capacity.cached || !entry.pinnable || times?.isDue(this.context.clock.now())) {
+    if (entry.stage !== capacity.cached || !entry.pinnable || (times !== undefined && this.#timers.isDue(times))) {
       return useHandle(this.#lend(key, options, 1), work);
     }
     // A hit with nothing to check, expire or refresh: pinning the value saves making a handle.
@@ -256,7 +256,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     if (times !== undefined) this.#timers.cancelIdle(times);
     const lent = entry.tryLend() ?? entry.wait(options);
     capacity.ranking.touch(entry);
-    if (times !== undefined && now >= times.dueAt) this.#refresher.request(times);
+    if (times !== undefined && now >= times.refreshAt) this.#refresher.request(times);
     return lent;
   }
 

@@ -14,6 +14,7 @@ export class ExpiryTimers<K, T> {
   readonly #ttlMs: number;
   readonly #idleTimeoutMs: number;
   readonly #refreshAfterMs: number;
+  readonly #onlyTtl: boolean;
   /** Kept apart, because deadlines of one length arrive in order, and so cost O(1). */
   readonly #ttlDeadlines: Deadlines;
   readonly #idleDeadlines: Deadlines;
@@ -26,6 +27,7 @@ export class ExpiryTimers<K, T> {
     this.#ttlMs = ttlMs;
     this.#idleTimeoutMs = idleTimeoutMs;
     this.#refreshAfterMs = refreshAfterMs;
+    this.#onlyTtl = idleTimeoutMs === Infinity && refreshAfterMs === Infinity;
     this.#ttlDeadlines = new Deadlines(clock, false);
     this.#idleDeadlines = new Deadlines(clock, false);
   }
@@ -33,9 +35,16 @@ export class ExpiryTimers<K, T> {
   start(entry: Entry<K, T>): void {
     if (Math.min(this.#ttlMs, this.#idleTimeoutMs, this.#refreshAfterMs) === Infinity) return;
     const now = this.#clock.now();
-    entry.times = new EntryTimes(entry);
-    if (this.#ttlMs !== Infinity) entry.times.ttlDeadline = this.#ttlDeadlines.add(now + this.#ttlMs, entry.times);
-    entry.times.setRefreshAt(now + this.#refreshAfterMs);
+    entry.times = new EntryTimes(entry, now + this.#ttlMs, now + this.#refreshAfterMs);
+    if (this.#ttlMs !== Infinity) this.#ttlDeadlines.start(entry.times);
+  }
+
+  /** Whether a hit must expire the entry, or refresh it. */
+  isDue(times: EntryTimes<Entry<K, T>>): boolean {
+    const now = this.#clock.now();
+    // The earliest expiry of all is in the processor's cache, where this entry's own seldom is.
+    if (this.#onlyTtl && now < this.#ttlDeadlines.nextAt) return false;
+    return times.isDue(now);
   }
 
   startIdle(times: EntryTimes<Entry<K, T>>): void {
@@ -44,13 +53,14 @@ export class ExpiryTimers<K, T> {
   }
 
   cancelIdle(times: EntryTimes<Entry<K, T>>): void {
-    if (times.idleDeadline !== undefined) this.#idleDeadlines.cancel(times.idleDeadline);
+    if (this.#onlyTtl || times.idleDeadline === undefined) return;
+    this.#idleDeadlines.cancel(times.idleDeadline);
     times.idleDeadline = undefined;
   }
 
   /** After a refresh that failed: a struggling server must not get one more try for each hit. */
   postponeRefresh({ times }: Entry<K, T>): void {
-    times?.setRefreshAt(this.#clock.now() + this.#refreshAfterMs);
+    if (times !== undefined) times.refreshAt = this.#clock.now() + this.#refreshAfterMs;
   }
 
   cancel(entry: Entry<K, T>): void {
@@ -58,7 +68,7 @@ export class ExpiryTimers<K, T> {
     if (times === undefined) return;
     entry.times = undefined;
     this.cancelIdle(times);
-    if (times.ttlDeadline !== undefined) this.#ttlDeadlines.cancel(times.ttlDeadline);
+    this.#ttlDeadlines.cancel(times);
   }
 
   /** Drops the timers, once every entry is retired. */

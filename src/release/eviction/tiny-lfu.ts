@@ -45,12 +45,13 @@ const LONG_STEP = 8;
 const MIN_FAR_MISSES = 64;
 
 // The cells of an entry's record. Times are counts of uses; they wrap, so only differences are compared.
-const SEGMENT = 0;
+/** The segment in the low two bits. Above them, the sketch's generation in which its count was found full, plus 1. */
+const STATE = 0;
 const HASH = 1;
 const LAST_USE = 2;
 const USE_BEFORE = 3;
-const FULL_IN_GENERATION = 4;
-const CELLS = 5;
+const CELLS = 4;
+const SEGMENT_MASK = 3;
 /** The age given to a use that is not remembered. */
 const LONG_AGO = 2 ** 30;
 
@@ -84,11 +85,10 @@ class TinyLfu implements Evictor {
     const hash = this.#hasher.hash(key);
     const ghost = this.#ghosts.take(hash);
     this.#now = (this.#now + 1) | 0;
-    this.#records[at + SEGMENT] = WINDOW;
+    this.#records[at + STATE] = WINDOW;
     this.#records[at + HASH] = hash;
     this.#records[at + LAST_USE] = this.#now;
     this.#records[at + USE_BEFORE] = ghost ? ghost.lastUse : this.#now - LONG_AGO;
-    this.#records[at + FULL_IN_GENERATION] = -1;
     this.#setWeight(id, weight);
     this.#segments.push(WINDOW, id);
     this.#addWeight(WINDOW, weight);
@@ -103,7 +103,8 @@ class TinyLfu implements Evictor {
   touch(id: number): void {
     const records = this.#records;
     const at = CELLS * id;
-    const segment = records[at + SEGMENT];
+    const state = records[at + STATE] as number;
+    const segment = state & SEGMENT_MASK;
     const lastUse = records[at + LAST_USE] as number;
     this.#now = (this.#now + 1) | 0;
     records[at + USE_BEFORE] = lastUse;
@@ -122,9 +123,8 @@ class TinyLfu implements Evictor {
     }
     const sketch = this.#sketch;
     // Most hits are on keys whose counts are full, and those can skip the sketch.
-    if (records[at + FULL_IN_GENERATION] !== sketch.generation && !sketch.increment(records[at + HASH] as number)) {
-      records[at + FULL_IN_GENERATION] = sketch.generation;
-    }
+    const full = ((sketch.generation + 1) << 2) | segment;
+    if (state !== full && !sketch.increment(records[at + HASH] as number)) records[at + STATE] = full;
     // A protected entry that was used in this round is far from being demoted, so it is moved only once a round.
     if (segment !== PROTECTED) this.#protect(id);
     else if (first) this.#segments.move(PROTECTED, id);
@@ -132,14 +132,14 @@ class TinyLfu implements Evictor {
 
   remove(id: number): void {
     this.#segments.remove(id);
-    this.#addWeight(this.#cell(id, SEGMENT), -this.#weight(id));
+    this.#addWeight(this.#segmentOf(id), -this.#weight(id));
     this.#entries--;
   }
 
   victim(): number | undefined {
     const id = this.#chooseVictim();
     if (id !== undefined) {
-      const rejected = this.#cell(id, SEGMENT) === WINDOW;
+      const rejected = this.#segmentOf(id) === WINDOW;
       this.#ghosts.remember(this.#cell(id, HASH), rejected, this.#cell(id, LAST_USE), this.#entries);
     }
     return id;
@@ -209,9 +209,9 @@ class TinyLfu implements Evictor {
 
   #transfer(id: number, segment: number): void {
     const weight = this.#weight(id);
-    this.#addWeight(this.#cell(id, SEGMENT), -weight);
+    this.#addWeight(this.#segmentOf(id), -weight);
     this.#addWeight(segment, weight);
-    this.#records[CELLS * id + SEGMENT] = segment;
+    this.#records[CELLS * id + STATE] = (this.#cell(id, STATE) & ~SEGMENT_MASK) | segment;
     this.#segments.move(segment, id);
   }
 
@@ -224,6 +224,10 @@ class TinyLfu implements Evictor {
     if (id >= length && weight === 1) return;
     this.#weights = ensureIndex(this.#weights, id).fill(1, length);
     this.#weights[id] = weight;
+  }
+
+  #segmentOf(id: number): number {
+    return this.#cell(id, STATE) & SEGMENT_MASK;
   }
 
   #cell(id: number, cell: number): number {
