@@ -150,6 +150,9 @@ const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(che
 for (const name of chosen)
   assert.ok(name in checks, `There is no check "${name}", only ${Object.keys(checks).join(', ')}.`);
 
+// A package that does not build would fail every check, one by one.
+tarball();
+
 const servers = await Promise.all([startPostgres(), startMariadb(), startRedis()]);
 const [POSTGRES_URL, MYSQL_URL, REDIS_URL] = servers.map((server) => server.url);
 Object.assign(process.env, { POSTGRES_URL, MYSQL_URL, REDIS_URL });

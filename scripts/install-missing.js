@@ -1,8 +1,10 @@
 // Lets `npm start` and `npm test` be the first command typed in a fresh clone.
+// It may be given another folder of this repository, and flags for `npm ci`.
 import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 
-const root = new URL('..', import.meta.url);
+const [folder = '.', ...flags] = process.argv.slice(2);
+const root = new URL(`../${folder}/`, import.meta.url);
 const read = (path) => JSON.parse(readFileSync(new URL(path, root), 'utf8'));
 
 const missing = Object.entries(read('package-lock.json').packages).some(([path, locked]) => {
@@ -13,7 +15,7 @@ const missing = Object.entries(read('package-lock.json').packages).some(([path, 
 
 if (missing) {
   console.error('Installing dependencies…');
-  const install = ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error'];
+  const install = ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error', ...flags];
   const { status } = spawnSync('npm', install, { cwd: root, stdio: 'inherit', shell: process.platform === 'win32' });
   process.exit(status ?? 1);
 }

@@ -13,8 +13,9 @@ async function main() {
     if (subpath === './package.json') continue;
     const specifier = `leasehold${subpath.slice(1)}`;
     try {
-      const entry = await import(specifier);
-      assert.deepStrictEqual({ ...require(specifier) }, { ...entry });
+      // Deno resolves this as it would a `require`, and so adds these two names.
+      const { default: _default, 'module.exports': _exports, ...entry } = await import(specifier);
+      assert.deepStrictEqual({ ...require(specifier) }, entry);
       outcomes[specifier] = 'ok';
     } catch (error) {
       outcomes[specifier] = `${error.code}: ${error.message}`;
