@@ -1,6 +1,6 @@
 // What postgres(), mysql() and redis() all promise, run by each one's test file on its own real server.
 import { inspect } from 'node:util';
-import { leased, pool } from 'leasehold';
+import { cancelOn, leased, pool } from 'leasehold';
 import { ManualClock } from 'leasehold/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { startProxy } from '../support/proxy.js';
@@ -72,6 +72,33 @@ export function recipeContract(driver) {
       expect(error.code).toBe('OPEN_FAILED');
       expect(db.stats().totals.openFailed).toBe(1);
       expect(inspect([error, lines], { depth: 10 })).not.toContain(new URL(wrong()).password.slice(0, 7));
+    });
+
+    test('a mistake in onOpen fails the caller without retries', async () => {
+      const db = quietPool(recipe(url(), { onOpen: (connection) => connection.qeury('x') }));
+      expect((await failureOf(db.acquire())).cause.message).toMatch(/qeury is not a function/);
+      expect(db.stats().totals.openFailed).toBe(1);
+    });
+
+    test.each([
+      ['a failed fetch', new TypeError('fetch failed', { cause: new Error('reset') })],
+      ['an error that only speaks of a certificate', new Error('too many connections for role "certificates"')],
+    ])('%s is retried', async (_, error) => {
+      const db = quietPool(recipe(url(), { onOpen: vi.fn().mockRejectedValueOnce(error) }));
+      expect(await db.use(idOf)).toBeGreaterThan(0);
+    });
+
+    test('space around a URL is dropped, and quotes around it are named', async () => {
+      expect(await recipe(` ${url()}\n`).use(idOf)).toBeGreaterThan(0);
+      expect(() => recipe(`"${url()}"`)).toThrow(/in quotes/);
+    });
+
+    test("another pool's setting in the URL is reported once, with the one to use", async () => {
+      const warn = vi.fn();
+      const db = quietPool(recipe(`${url()}?connectionLimit=2`), { min: 2, logger: { ...silent, warn } });
+      await db.ready();
+      expect(warn).toHaveBeenCalledOnce();
+      expect(warn.mock.calls[0][1]).toMatch(/"connectionLimit".*max/);
     });
 
     test('a connection that is cut while it logs in is retried', async () => {
@@ -163,6 +190,32 @@ export function recipeContract(driver) {
 
       await failure;
       await until(async () => (await driver.blocked()) === 0);
+    });
+
+    test.each([
+      [true, 'done'],
+      [false, 'LEASE_LOST'],
+    ])('with renewOnUse: %s, work that keeps sending commands past its ttl is %s', async (renewOnUse, outcome) => {
+      const clock = new ManualClock();
+      const db = scoped(leased(quietPool(recipe(url())), { ttlMs: 100, renewOnUse, clock, logger: silent }));
+      const work = db.use(async (connection, { signal }) => {
+        for (let round = 0; round < 4 && !signal.aborted; round++) await idOf(connection).then(() => clock.advance(60));
+        return 'done';
+      });
+      expect(await work.catch(({ code }) => code)).toBe(outcome);
+    });
+
+    test('cancelOn stops the blocked command on the server, and frees the slot', async () => {
+      const db = quietPool(recipe(url()), { max: 1 });
+      const request = new AbortController();
+      const failure = failureOf(cancelOn(request.signal, db, driver.block));
+      await until(async () => (await driver.blocked()) === 1);
+
+      request.abort();
+
+      expect(await failure).toBe(request.signal.reason);
+      await until(async () => (await driver.blocked()) === 0);
+      expect(await db.use(idOf)).toBeGreaterThan(0);
     });
 
     test.each(['at rest', 'in a command'])('one killed %s aborts its handle, and is replaced', async (when) => {

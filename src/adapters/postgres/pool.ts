@@ -50,7 +50,7 @@ class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inh
   readonly #connections: Connections<Client>;
   readonly #facade: PoolFacade<Client>;
   readonly #clock: Clock;
-  readonly #states = new WeakMap<Client, ClientState>();
+  readonly #states = new Map<Client, ClientState>();
   readonly #checkouts = new Map<Client, Checkout<Client>>();
   readonly #queries: QuerySource = { name: 'Pool', borrow: () => borrowThrough(this), isFault: () => true };
   readonly #min: number;
@@ -86,10 +86,15 @@ class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inh
     this.#connections = pool(recipe, poolOptionsIn(this.options));
     const facade = new PoolFacade<Client>('Pool', this.#connections, undefined, {
       firstCheckout: (client) => this.#adopt(client),
-      closed: (client) => this.#emit('remove', client),
+      closed: (client) => {
+        this.#states.delete(client);
+        this.#emit('remove', client);
+      },
     });
     this.#facade = facade;
     Object.defineProperties(this, { ending: { get: () => facade.ending }, ended: { get: () => facade.ended } });
+    // Private in pg.Pool, but the only way there to reach all clients, so programs use it.
+    Object.defineProperty(this, '_clients', { get: () => [...this.#states.keys()], enumerable: false });
     Object.defineProperty(this.options, 'max', {
       get: () => facade.counts.max,
       set: (max) => {

@@ -141,6 +141,7 @@ export class PostgresSession implements Session<Client> {
   readonly #config: ClientConfig;
   /** The address that the host name led to. Another lookup could lead to another server. */
   #address: string | undefined;
+  #loggedIn = false;
   #stale = false;
   #resetting = false;
   /** The server has failed the statement, and has yet to say that it is ready. So there is nothing to cancel. */
@@ -152,7 +153,8 @@ export class PostgresSession implements Session<Client> {
     this.value = client;
     this.#internals = internalsOf(this.value);
     interceptErrors(this.value, broken, () => {
-      broken(new Error('The connection was ended.'));
+      // During the login pg gives an error of its own, which this one would overtake.
+      if (this.#loggedIn) broken(new Error('The connection was ended.'));
       this.#freeCursors();
     });
     settingsByClient.set(this.value, this.#settings);
@@ -186,6 +188,7 @@ export class PostgresSession implements Session<Client> {
 
   async connect(setUp: () => Promise<void>): Promise<void> {
     await connectClient(this.value);
+    this.#loggedIn = true;
     if (!this.#config.stream) this.#address = this.#internals.connection.stream.remoteAddress;
     let ran = false;
     const stopWatching = watchCommands(this.value, () => (ran = true), ignore);

@@ -1,6 +1,7 @@
 import type { Redis, RedisOptions } from 'ioredis';
 import type { Resource } from '../../core/types.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
+import { interceptCalls } from '../shared/session.js';
 import { RedisSession } from './session.js';
 
 const PERMANENT = /^(WRONGPASS|NOAUTH|NOPERM|DENIED|ERR invalid password|ERR DB index|ERR SELECT is not allowed)/;
@@ -14,6 +15,11 @@ const driver: Driver<Redis, RedisOptions> = {
   takesPath: true,
   start: (target, broken) => new RedisSession(target, broken),
   isPermanent: isPermanentFailure,
+  watchStatements: (client, listener) =>
+    interceptCalls(client, 'sendCommand', (args) => {
+      listener.sent();
+      return args;
+    }),
 };
 
 /**

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
@@ -9,10 +10,11 @@ import { drizzle } from 'drizzle-orm/node-postgres';
 import { build } from 'esbuild';
 import knex from 'knex';
 import { Kysely, PostgresDialect } from 'kysely';
-import { coordinator, gated, lazy, leased, memoryLog, resource, unowned } from 'leasehold';
+import { cancelOn, coordinator, gated, lazy, leased, memoryLog, resource, unowned } from 'leasehold';
 import { pgPool, postgres, postgresParticipant } from 'leasehold/postgres';
 import { ManualClock } from 'leasehold/testing';
 import pg from 'pg';
+import { to as copyTo } from 'pg-copy-streams';
 import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
@@ -413,4 +415,78 @@ test('a cursor that failed can be closed after its connection has gone back', as
 
 test('a callback in place of the query is told so', async () => {
   expect(await new Promise((told) => pgPool(connections()).query(told))).toMatchObject({ code: 'INVALID_OPTION' });
+});
+
+test("an idle connection's error has its client and the driver's fields", async () => {
+  const facade = pgPool(connections());
+  const failed = once(facade, 'error');
+  await terminate(await idOf(facade));
+  const [error, client] = await failed;
+  expect(error).toMatchObject({ code: 'BROKEN', severity: 'FATAL', cause: { code: '57P01' } });
+  expect(error.client).toBe(client);
+});
+
+test("options has the pool's true settings, and a password set there reaches new connections", async () => {
+  const facade = pgPool(quietPool(postgres(server.url.replace(/:\w+@/, ':outdated@')), { idleTimeoutMs: 1234 }));
+  expect(facade.options.idleTimeoutMillis).toBe(1234);
+  await expect(idOf(facade)).rejects.toMatchObject({ cause: { code: '28P01' } });
+  facade.options.password = new URL(server.url).password;
+  expect(await idOf(facade)).toBeGreaterThan(0);
+  expect(inspect(facade.options)).not.toContain(facade.options.password);
+});
+
+test('a tool that wraps connect sees each query, and the same client in the release event', async () => {
+  const facade = pgPool(connections());
+  const [lent, released] = [[], []];
+  const connect = facade.connect.bind(facade);
+  facade.connect = (callback) => connect((error, client) => callback(error, client, lent.push(client)));
+  facade.on('release', (_, client) => released.push(client));
+  await idOf(facade);
+  expect(lent).toHaveLength(1);
+  expect(released[0]).toBe(lent[0]);
+});
+
+test('a COPY stream on the pool that is destroyed early frees its slot', async () => {
+  const facade = pgPool(connections({ max: 1 }));
+  const rows = facade.query(copyTo('copy (select * from many) to stdout'));
+  await once(rows, 'readable');
+  rows.destroy();
+  expect(await idOf(facade)).toBeGreaterThan(0);
+});
+
+test.each([
+  ['as an argument', (client, callback) => client.query('select 1', callback)],
+  ['in a config', (client, callback) => client.query({ text: 'select 1', callback })],
+  ['in a Query', (client, callback) => client.query(new pg.Query('select 1', callback))],
+])("a callback %s runs in its caller's context", async (_, ask) => {
+  const storage = new AsyncLocalStorage();
+  const client = await pgPool(connections()).connect();
+  const seen = new Promise((resolve) => storage.run('mine', () => ask(client, () => resolve(storage.getStore()))));
+  expect(await seen).toBe('mine');
+});
+
+const sleeping = async () => (await server.query(`select from pg_stat_activity where wait_event = 'PgSleep'`)).length;
+
+test.each([
+  ['Kysely', (pool) => onKysely(new Kysely({ dialect: new PostgresDialect({ pool }) })).run('select pg_sleep(60)')],
+  ['Drizzle', (pool) => drizzle(pool).execute('select pg_sleep(60)')],
+  ['Knex', (connectionPool) => knex({ client: 'pg', connectionPool }).raw('select pg_sleep(60)')],
+])("cancelOn stops %s's statement on the server", async (_, sleep) => {
+  const facade = pgPool(connections({ max: 1 }));
+  const request = new AbortController();
+  const failure = failureOf(cancelOn(request.signal, () => sleep(facade)));
+  await until(async () => (await sleeping()) === 1);
+  request.abort();
+  expect(await failure).toBe(request.signal.reason);
+  await until(async () => (await sleeping()) === 0);
+});
+
+test("cancelOn ends a wait, and touches neither another's connection nor one that outlives its work", async () => {
+  const facade = pgPool(connections({ max: 1 }));
+  const request = new AbortController();
+  const kept = await cancelOn(request.signal, () => facade.connect());
+  const waiter = failureOf(cancelOn(request.signal, () => idOf(facade)));
+  request.abort();
+  expect(await waiter).toBe(request.signal.reason);
+  expect(await idOf(kept)).toBeGreaterThan(0);
 });

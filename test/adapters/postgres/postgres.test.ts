@@ -1,11 +1,16 @@
+import { once } from 'node:events';
 import { Socket } from 'node:net';
-import { postgres } from 'leasehold/postgres';
+import { runInNewContext } from 'node:vm';
+import { leased, leases, registry } from 'leasehold';
+import { postgres, postgresStore } from 'leasehold/postgres';
+import pg from 'pg';
+import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import Cursor from 'pg-cursor';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { selfSigned } from '../../support/certificate.js';
 import { startProxy } from '../../support/proxy.js';
-import { failureOf, quietPool, recipeContract, scoped, until } from '../recipe-contract.js';
+import { failureOf, quietPool, recipeContract, scoped, silent, until } from '../recipe-contract.js';
 
 const CANCEL_REQUEST = '\x04\xd2\x16\x2e';
 const { cert, key } = selfSigned();
@@ -151,4 +156,144 @@ test('retire() replaces connections that answer pings but have become read-only'
   db.retire();
 
   expect((await db.use(write)).rowCount).toBe(1);
+});
+
+test("a URL may have another tool's scheme, but not another kind of server's", async () => {
+  for (const scheme of ['postgresql+psycopg', 'cockroachdb']) {
+    expect(await postgres(server.url.replace('postgres', scheme)).use(idOf)).toBeGreaterThan(0);
+  }
+  expect(() => postgres(server.url.replace('postgres', 'mysql'))).toThrow(/has the scheme "mysql"/);
+});
+
+test.each([
+  [() => `${server.url}?schema=shop`, /"schema".*search_path/],
+  [() => `${server.url}?connection_limit=2`, /"connection_limit".*max/],
+  [() => ({ connectionString: server.url, poolSize: 2 }), /"poolSize".*max/],
+])('a setting that pg ignores is reported: %#', async (target, expected) => {
+  const messages = [];
+  await quietPool(postgres(target()), { logger: { ...silent, warn: (_, text) => messages.push(text) } }).use(idOf);
+  expect(messages).toEqual([expect.stringMatching(expected)]);
+});
+
+test("a config's Client is used", async () => {
+  class Client extends pg.Client {}
+  expect(await postgres({ connectionString: server.url, Client }).use((client) => client instanceof Client)).toBe(true);
+});
+
+test('an error from another realm is told by its code', async () => {
+  const error = runInNewContext(`Object.assign(new Error('refused'), { code: '28P01' })`);
+  const db = quietPool(postgres(server.url, { onOpen: () => Promise.reject(error) }));
+  expect((await failureOf(db.acquire())).cause).toBe(error);
+});
+
+test.each(['discard all', 'deallocate all'])('named statements go on working when reset runs %s', async (sql) => {
+  const db = quietPool(postgres(server.url, { reset: (client) => client.query(sql) }), { max: 1 });
+  for (let round = 0; round < 3; round++) await db.use((client) => client.query({ name: 'one', text: 'select 1' }));
+  expect(db.stats().totals.opened).toBe(1);
+});
+
+test.each([
+  ['released', (handle) => handle.release()],
+  ['discarded', (handle) => handle.discard()],
+  ['cut', (_, proxy) => proxy.cut()],
+])('when a connection is %s under COPY TO, only the stream fails', async (_, end) => {
+  const proxy = scoped(await startProxy(server));
+  const db = quietPool(postgres(proxy.url), { max: 1 });
+  const handle = await db.acquire();
+  const rows = handle.value.query(copyTo('copy (select generate_series(1, 1000000000)) to stdout'));
+  await once(rows, 'readable');
+
+  await end(handle, proxy);
+
+  await failureOf(rows.forEach(() => {}));
+  expect(await db.use(idOf)).toBeGreaterThan(0);
+});
+
+test('a COPY FROM that is abandoned writes nothing, and a late write to it does not throw', async () => {
+  const db = quietPool(postgres(server.url), { max: 1 });
+  const sink = copyFrom('copy notes from stdin');
+  await db.use((client) => new Promise((written) => client.query(sink).write('copied\n', written)));
+  expect(await new Promise((failed) => sink.write('late\n', failed))).toBeInstanceOf(Error);
+  expect((await db.use((client) => client.query(`select from notes where text = 'copied'`))).rows).toEqual([]);
+});
+
+const write = (client) => client.query(`insert into notes values ('any')`);
+
+async function makeReadOnly() {
+  const set = async (value) => {
+    await server.query(`alter system set default_transaction_read_only = ${value}`);
+    await server.query('select pg_reload_conf()');
+    await until(async () => (await server.query('show transaction_read_only'))[0].transaction_read_only === value);
+  };
+  onTestFinished(() => set('off'));
+  await set('on');
+}
+
+test('the first write that a read-only server refuses replaces every connection to it', async () => {
+  const db = quietPool(postgres(server.url), { min: 3 });
+  await db.ready();
+  await makeReadOnly();
+  await expect(db.use(write)).rejects.toMatchObject({ code: '25006' });
+  await until(() => db.stats().closedBy.retired === 3);
+});
+
+test("a replica's pool keeps its connections when a write is refused", async () => {
+  await makeReadOnly();
+  const db = quietPool(postgres(server.url));
+  const id = await db.use(idOf);
+  await expect(db.use(write)).rejects.toMatchObject({ code: '25006' });
+  expect(await db.use(idOf)).toBe(id);
+});
+
+test.each(['begin read only', 'set default_transaction_read_only = on'])(
+  'a write that is refused after "%s" costs no connection',
+  async (sql) => {
+    const db = quietPool(postgres(server.url));
+    const id = await db.use(idOf);
+    await expect(db.use((client) => client.query(sql).then(() => write(client)))).rejects.toThrow(/read-only/);
+    expect(await db.use(idOf)).toBe(id);
+  },
+);
+
+const options = { logger: silent };
+test.each([
+  ['a pool', async (db) => db],
+  [
+    'leased, with a statement running',
+    async (db) => {
+      const outer = leased(db, { ...options, ttlMs: 60_000 });
+      block((await outer.acquire()).value).catch(() => {});
+      return outer;
+    },
+  ],
+  [
+    'leases, with a holder and a waiter',
+    async (db) => {
+      const locks = leases({ ...options, store: postgresStore(db, options) });
+      const key = locks.of('silent', { ttlMs: 60_000 });
+      await key.acquire();
+      key.acquire().catch(() => {});
+      await until(async () => (await server.query(`select from pg_stat_activity where query ilike 'listen%'`)).length);
+      return locks;
+    },
+  ],
+  [
+    'a registry',
+    async (db) => {
+      const services = registry({ ...options, store: postgresStore(db, options) });
+      await services.register('silent', 'cart-1');
+      return services;
+    },
+  ],
+])('on a silent network, %s closes at its deadline and does not wait for the server', async (_, start) => {
+  const proxy = await startProxy(server);
+  const db = quietPool(postgres(proxy.url), { min: 1 });
+  await db.ready();
+  const subject = await start(db);
+  proxy.silence();
+  const startedAt = performance.now();
+  await subject.close({ timeoutMs: 50 });
+  // A connection by itself waits 2 s for the server.
+  expect.soft(performance.now() - startedAt).toBeLessThan(1900);
+  await proxy.stop();
 });
