@@ -2,6 +2,7 @@
 // cluster reads its array of seeds anew for each connect.
 import type { Cluster, ClusterNode, ClusterOptions } from 'ioredis';
 import { type Session, setSocketRef, socketClosed } from '../shared/session.js';
+import { isPermanentFailure } from './redis.js';
 import { ioredis } from './session.js';
 
 export interface ClusterTarget {
@@ -41,6 +42,7 @@ export class ClusterSession implements Session<Cluster> {
     const remember = (error: Error & { command?: unknown }): void => {
       // A refused login carries its command, and so the password.
       delete error.command;
+      if (this.#lastError !== undefined && isPermanentFailure(this.#lastError)) return;
       // Each cause is followed by errors that say only that a connection, or all of them, closed.
       if (!/^(Connection is closed|Failed to refresh|Cluster is)/.test(error.message)) this.#lastError = error;
     };

@@ -4,6 +4,8 @@ import { show } from '../../core/support/options.js';
 /** Escaping makes a key up to six times as long, and PostgreSQL indexes no more than about 2,700 bytes. */
 export const LONGEST_KEY = 256;
 
+const ESCAPED = /[^!-$&-z|~]/g;
+
 const hex = (character: string, digits: number): string => character.charCodeAt(0).toString(16).padStart(digits, '0');
 
 /**
@@ -11,7 +13,8 @@ const hex = (character: string, digits: number): string => character.charCodeAt(
  * confuse it with another. The escaped form of a prefix is a prefix of the escaped form.
  */
 export function escapeKey(text: string): string {
-  return text.replace(/[^!-$&-z|~]/g, (c) => (c < '\x80' ? `%${hex(c, 2)}` : `%u${hex(c, 4)}`));
+  if (text.search(ESCAPED) === -1) return text;
+  return text.replace(ESCAPED, (c) => (c < '\x80' ? `%${hex(c, 2)}` : `%u${hex(c, 4)}`));
 }
 
 /** JSON in printable ASCII. */

@@ -1,8 +1,10 @@
 import { leases, pool } from 'leasehold';
 import { postgres, postgresStore } from 'leasehold/postgres';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
 import { startReplicated } from '../../support/postgres-standby.js';
+import { startProxy } from '../../support/proxy.js';
 import { deploymentContract } from '../deployment-contract.js';
 import { LONG, owned, until } from '../store-contract.js';
 
@@ -42,5 +44,19 @@ test('after a failover to an asynchronous standby, a forgotten holder is told, a
   const { signal, value } = await first.acquire();
   await failOver();
   expect((await second.tryAcquire()).value.token).toBeGreaterThan(value.token);
+  await until(() => expect(signal.reason?.code).toBe('LEASE_LOST'));
+});
+
+test('after a restore from a backup, a forgotten holder is told, and tokens grow', async () => {
+  const original = owned(await startPostgres());
+  const address = owned(await startProxy(original));
+  const store = postgresStore(owned(pool(postgres(address.url), { logger })), { logger });
+  const lease = owned(leases({ store, logger })).of('key', { ttlMs: 6000 });
+  await lease.use(() => {});
+  const restored = owned(await startPostgres({ copyOf: original }));
+  const { signal, value } = await lease.acquire();
+  address.redirect(restored.port);
+  await original.kill();
+  expect((await lease.tryAcquire()).value.token).toBeGreaterThan(value.token);
   await until(() => expect(signal.reason?.code).toBe('LEASE_LOST'));
 });

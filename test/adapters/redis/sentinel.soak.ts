@@ -75,9 +75,15 @@ describeRedis('redisStore through Sentinel', () => {
     await until(() => expect(watched.open).toBe(0));
   });
 
-  test('a client without the failover detector gets a warning', async () => {
+  test('without the failover detector there is a warning, and two masters make two leaders', async () => {
+    await set.healthy();
     const own = recordingLogger();
-    await owned(leases({ store: connect({ logger: own }, { ...set.config, failoverDetector: false }) })).ready();
+    const join = (options, config) =>
+      owned(leases({ store: connect(options, config), logger })).of('split', { ttlMs: 3000 });
+    const first = await join({ logger: own }, { ...set.config, failoverDetector: false }).acquire();
     expect(own.warnings).toMatchObject([{ msg: expect.stringContaining('failoverDetector') }]);
+    await set.failOver();
+    const second = await join({ logger }).acquire();
+    expect([first, second].filter(({ signal }) => !signal.aborted)).toHaveLength(2);
   });
 });

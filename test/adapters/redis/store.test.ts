@@ -42,7 +42,9 @@ describeRedis('redisStore', () => {
   });
 
   test("keeps to ioredis's keyPrefix, whatever its reply options, for a user who may touch nothing else", async () => {
-    await admin((client) => client.acl('SETUSER', 'app', 'on', '>secret', '~app:*', '&app:*', '+@all'));
+    await admin((client) =>
+      client.acl('SETUSER', 'app', 'on', '>secret', '~app:*', 'resetchannels', '&app:*', '+@all'),
+    );
     const config = { host: '127.0.0.1', port: server.port, username: 'app', password: 'secret' };
     for (const replies of [{ protocol: 2, stringNumbers: true }, { protocol: 3 }]) {
       await checkStore(redisStore(owned(pool(redis({ ...config, ...replies, keyPrefix: 'app:' })))));
@@ -83,6 +85,20 @@ describeRedis('redisStore', () => {
     expect(logger.warnings).toMatchObject([
       { event: 'store-unsafe', msg: expect.stringContaining(`maxmemory-policy is ${policy}`) },
     ]);
+  });
+
+  test('after an eviction, the holder is told and tokens grow', async () => {
+    const own = owned(await startRedis({ settings: { 'maxmemory-policy': 'allkeys-lru' } }));
+    const { connect, lock } = setUp();
+    const lease = lock(connect({ url: own.url }).store, { ttlMs: 900 });
+    const { signal, value } = await lease.acquire();
+    await admin(async (client) => {
+      await client.config('SET', 'maxmemory', 1);
+      await until(async () => expect(await client.dbsize()).toBe(0));
+      await client.config('SET', 'maxmemory', 0);
+    }, own.url);
+    expect((await lease.tryAcquire()).value.token).toBeGreaterThan(value.token);
+    await until(() => expect(signal.reason?.code).toBe('LEASE_LOST'));
   });
 
   test('keeps leases and tokens across a restart, with appendfsync always', async () => {

@@ -47,6 +47,11 @@ export class LeaseWaiter implements BacklogWaiter, Claimant, HeartbeatTask, Subs
       this.#resolve = resolve;
       this.#reject = reject;
     });
+    // The claim goes first, so that setting up the wait need not delay it.
+    stats.waiting++;
+    owner.addClaimant(this);
+    if (claim.mode === 'wait') backlogs.add(claim.key, this);
+    else this.start(false);
     const { cancellation, timeout } = callerBounds(
       context,
       (ms) => this.#timedOut(ms),
@@ -54,10 +59,6 @@ export class LeaseWaiter implements BacklogWaiter, Claimant, HeartbeatTask, Subs
       store.acquireTimeoutMs,
     );
     this.outcome = waitOrAbort(answer, { cancellation, timeout, onGiveUp: () => this.#callerGaveUp() });
-    stats.waiting++;
-    owner.addClaimant(this);
-    if (claim.mode === 'wait') backlogs.add(claim.key, this);
-    else this.start(false);
   }
 
   start(behindOthers: boolean): void {
