@@ -62,6 +62,11 @@ export class Entry<T> implements RevocationListener, IdleValue {
     void this.owner.closeEntry(this, 'broken', reason);
   }
 
+  /** A method of its own, so that the loop does not keep the pool's lending from being inlined. */
+  markPermitsInUse(): void {
+    for (const permit of this.permits ?? []) permit.markInUse();
+  }
+
   reclaim(): void {
     this.owner.reclaim(this);
   }

@@ -233,7 +233,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     if (caller?.stack !== undefined) this.#housekeeper.watchForLeak(entry, caller.stack);
     const lent = caller?.wrapper === undefined ? handle : caller.wrapper.wrap(handle, now, askedAt);
     if (this.#settings.allowExitOnIdle) entry.inner.setRef(true);
-    if (entry.permits !== undefined) for (const permit of entry.permits) permit.markInUse();
+    if (entry.permits !== undefined) entry.markPermitsInUse();
     this.#monitor.acquired(entry, now - askedAt);
     return lent;
   }
