@@ -1,6 +1,6 @@
 import { Context } from '../../core/context.js';
 import { isRevocation, type LeaseholdError } from '../../core/errors.js';
-import type { BaseHandle } from '../../core/handles/base-handle.js';
+import type { BaseHandle, HookResult } from '../../core/handles/base-handle.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import { unowned } from '../../core/recipes/unowned.js';
 import { valuePath } from '../../core/strategies/layers.js';
@@ -254,7 +254,11 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
 
     const kept = entry.state !== 'closed' && this.#reasonToClose(entry, now) === undefined;
     const reset = kept ? entry.inner.reset() : undefined;
-    if (reset === undefined) return this.makeAvailable(entry, now, false);
+    return reset === undefined ? this.makeAvailable(entry, now, false) : this.#afterReset(entry, reset);
+  }
+
+  /** Apart from `returnValue`, where the closure would cost an allocation on every return. */
+  #afterReset(entry: Entry<T>, reset: HookResult | Promise<HookResult>): Promise<void> {
     return Promise.resolve(reset).then((failure) => {
       if (failure !== undefined) return this.closeEntry(entry, 'reset-failed', failure.cause);
       return this.makeAvailable(entry, this.context.clock.now(), false);
