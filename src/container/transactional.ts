@@ -6,7 +6,7 @@ import { checkArgument, checkOptions, invalid, shaped } from '../core/support/op
 import { runRules } from '../lifecycle/coordinator/options.js';
 import type { Coordinator, RunOptions } from '../lifecycle/coordinator/types.js';
 import { isObject } from './shapes.js';
-import { type Key, keyRule, nameOf, type TypedKey } from './token.js';
+import { type Key, keyRule, nameOf } from './token.js';
 
 /** A method that may be `@transactional`. */
 export type AsyncMethod = (...args: never[]) => PromiseLike<unknown>;
@@ -44,7 +44,7 @@ const injectedClasses = new WeakSet<object>();
  * }
  */
 export function transactional(
-  key: TypedKey<Pick<Coordinator, 'transaction'>> | string | symbol,
+  key: Key,
   options?: RunOptions | ((...args: never[]) => RunOptions),
 ): TransactionalDecorator {
   checkArgument('transactional', 'the key', key, keyRule);

@@ -39,5 +39,3 @@ export class Checkout {
     return 1;
   }
 }
-// @ts-expect-error A number is not a coordinator.
-transactional(Size);
