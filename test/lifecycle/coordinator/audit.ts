@@ -94,10 +94,14 @@ export async function audit(scene: Scene, booked: Record<string, number>): Promi
   }
   deepStrictEqual(total, 0, `The balances are off by ${total}.`);
 
-  for (const [key, { id, result, answers, inheritedRole }] of teller.transfers) {
+  for (const [key, { id, result, answers, inheritedRole, retried, afterCommits = 0 }] of teller.transfers) {
     const [truth, lie] = keys.includes(key) ? ['committed', 'aborted'] : ['aborted', 'committed'];
     const was = `Transfer ${key} (${id}) was ${truth}`;
     ok([truth, 'TX_IN_DOUBT', undefined].includes(result), `${was}, but run said ${result}.`);
+    // Each attempt has its own key, so work that took effect twice shows as an aborted attempt in the ledger.
+    ok(!retried || result === 'aborted', `${was}, and was retried after ${result}.`);
+    const due = result === 'committed' ? [1] : result === undefined && truth === 'committed' ? [0, 1] : [0];
+    ok(due.includes(afterCommits), `${was}, run said ${result}, and afterCommit ran ${afterCommits} times.`);
     // An answer that changed was wrong at one time or the other.
     ok(!answers.has(lie), `${was}, but during the fault outcome said ${[...answers].join(', then ')}.`);
     ok(!inheritedRole, `Transfer ${key} began with the role of another.`);

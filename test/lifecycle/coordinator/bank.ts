@@ -28,6 +28,8 @@ export async function openBank(setUp: SetUp) {
   let hired: { teller: TellerProcess; log: string; without?: string } | undefined;
   let rounds = 0;
 
+  const deciderFor = (log: string) => (setUp.decideIn ? LOG_BESIDE[log] : undefined);
+
   /** The teller of the last round stays on if it can. */
   async function tellerFor({ log, without }: Round) {
     if (hired && !hired.teller.dead && hired.log === log && hired.without === without) return hired.teller;
@@ -35,6 +37,7 @@ export async function openBank(setUp: SetUp) {
     const teller = new TellerProcess(bundle.path, {
       routes: await byName((name) => ({ url: proxies[name][0].url, direct: proxies[name][1]?.url })),
       log: log === 'file' ? { folder } : { beside: LOG_BESIDE[log] },
+      decideIn: deciderFor(log),
       sharedPool: rounds % 2 === 0,
       withoutDecisionWrite: without === 'decision write',
       max,
@@ -73,7 +76,7 @@ export async function openBank(setUp: SetUp) {
       await using recovery = recoverer(round);
       const teller = await tellerFor(round);
       teller.sprung = false;
-      const scene: Scene = { round, number: ++rounds, deployment, teller, recovery };
+      const scene: Scene = { round, number: ++rounds, deployment, teller, recovery, decideIn: deciderFor(round.log) };
       const stopWatching = round.watched ? watchOutcomes(scene) : undefined;
       try {
         const heuristics = await strike(scene)
@@ -85,7 +88,7 @@ export async function openBank(setUp: SetUp) {
         await teller.kill();
         throw new Error(`${error.message} In round ${rounds}: ${JSON.stringify(round)}`, { cause: error });
       }
-      return [...teller.transfers.values()].map(({ result }) => result);
+      return [...teller.transfers.values()].map(({ result, retried }) => (retried ? 'retried' : result));
     },
 
     /** Puts the books right after an audit that was meant to fail. */

@@ -1,6 +1,6 @@
 // One round of the bank: which transfers are made, and which fault strikes them.
 import { createHash } from 'node:crypto';
-import type { SetUp } from './setups.js';
+import { LOG_BESIDE, type SetUp } from './setups.js';
 
 export const STEPS = ['begin', 'work', 'prepare', 'decide', 'commit', 'note'];
 
@@ -38,6 +38,14 @@ export interface Round {
   /** The work does `set local role`. */
   asTenant?: boolean;
   timeoutMs?: number;
+  /** Transfers are run by `transaction`, and their parties join on first use. */
+  joined?: boolean;
+  /** A database that is no party, which each transfer reads before or after it has written. */
+  reader?: { name: string; first: boolean };
+  /** Every second lane takes the parties in reverse, so that on one account they deadlock across servers. */
+  opposed?: boolean;
+  /** Options for each transaction. */
+  conflicts?: { retries: number; lockTimeoutMs: number; isolation?: string };
   /** Recovery forgets all that it may, at once. */
   forgetful?: boolean;
   /** `outcome()` is asked throughout the fault, and not only after it. */
@@ -67,7 +75,7 @@ export function randomRound(setUp: SetUp, seed: number, n: number): Round {
   const log = setUp.logs[Math.floor(n / ROUNDS_PER_LOG) % setUp.logs.length];
   // The server that sets this set-up apart takes part in most transfers, and takes most faults.
   const focus = setUp.standby || setUp.pooler ? pick('east', 'north') : 'west';
-  const parties = pick(
+  const anyParties = pick(
     [focus],
     [focus],
     [pick('east', 'west')],
@@ -78,6 +86,8 @@ export function randomRound(setUp: SetUp, seed: number, n: number): Round {
     ['north', 'east'],
     ['north', 'west', 'east'],
   );
+  // Without a log, a second writer is refused before any fault could strike.
+  const parties = log === 'none' ? anyParties.slice(0, 1) : anyParties;
   const lone = parties.length === 1;
   const weighted = Object.entries(weights(setUp, !lone && log !== 'file'));
   const fault = pick(...weighted.flatMap(([name, weight]) => Array<Round['fault']>(weight).fill(name)));
@@ -102,5 +112,19 @@ export function randomRound(setUp: SetUp, seed: number, n: number): Round {
     round.away = pick('never', 'briefly', 'long', 'long', 'long');
     round.tellerDies = below(4) === 0;
   } else if (fault === 'standby loss' || fault === 'standby return') round.away = pick('briefly', 'long');
+  if (!setUp.joins) return round;
+
+  round.joined = below(4) > 0;
+  const others = ['east', 'north', 'west'].filter((name) => !parties.includes(name));
+  // With a log, `run` takes a writer and a reader through both phases, which a lone party's faults do not aim at.
+  if (round.joined && others.length > 0 && below(2) === 0)
+    round.reader = { name: pick(...others), first: pick(true, false) };
+  round.hotRow ||= below(3) === 0;
+  round.opposed = pick(true, false);
+  const isolation = pick(undefined, undefined, 'repeatable read', 'serializable');
+  round.conflicts = { retries: pick(1, 5), lockTimeoutMs: 40, isolation };
+  // The participant that decides is not prepared.
+  const decides = setUp.decideIn && on === LOG_BESIDE[log];
+  if (decides && round.drop?.statement === 'prepare') round.drop.statement = 'decision';
   return round;
 }

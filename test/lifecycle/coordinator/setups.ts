@@ -5,7 +5,7 @@ import { type MysqlVersion, startMysql } from '../../support/mysql-server.js';
 import { type ReplicatedServer, startReplicated } from '../../support/postgres-standby.js';
 import { systemBinary } from '../../support/system-binary.js';
 
-/** The participant whose database holds each kind of SQL log. The other kind is `file`. */
+/** The participant whose database holds each kind of SQL log. The other kinds are `file` and `none`. */
 export const LOG_BESIDE = { postgres: 'east', mysql: 'west', 'second postgres': 'west' };
 
 export interface SetUp {
@@ -15,6 +15,10 @@ export interface SetUp {
   first(): Promise<PostgresServer | ReplicatedServer>;
   second(): Promise<PostgresServer | MariadbServer>;
   logs: string[];
+  /** Transfers also join on first use, read from other databases, meet conflicts and are retried. */
+  joins?: boolean;
+  /** The participant beside the log carries the decision in its own commit. */
+  decideIn?: boolean;
   /** The first server has a synchronous standby. */
   standby?: boolean;
   /** The first server is behind PgBouncer. With `finishOn`, the log and the finishing of branches go around it. */
@@ -48,8 +52,20 @@ export const PLAIN: SetUp = {
   ...(systemBinary('mariadbd') || process.env.CI ? withMysql(startMariadb, false) : onPostgres),
 };
 
+const DECIDE_IN = { joins: true, decideIn: true };
+
 /** The slowest come first. */
 export const SETUPS: SetUp[] = [
+  {
+    ...onPostgres,
+    ...DECIDE_IN,
+    name: 'decide-in-standby',
+    // With this setting, a commit waits for the standby only if the library asks it to.
+    first: () => startReplicated({ ...FIRST, settings: { synchronous_commit: 'local' } }),
+    logs: ['postgres'],
+    standby: true,
+    hookTimeoutMs: 300,
+  },
   ...['on', 'local', 'off'].map((level) => ({
     ...onPostgres,
     name: `standby-${level}`,
@@ -64,5 +80,8 @@ export const SETUPS: SetUp[] = [
   // Lock waiters can take every server connection of the first pooler, and never of the second.
   { name: 'pgbouncer-finish-on', needs: 'pgbouncer', ...onPostgres, pooler: { poolSize: 2, finishOn: true }, max: 4 },
   { name: 'pgbouncer', needs: 'pgbouncer', ...onPostgres, pooler: { poolSize: 6, finishOn: false }, max: 3 },
+  { name: 'decide-in-mariadb', needs: 'mariadb', ...withMysql(startMariadb, true), ...DECIDE_IN, logs: ['mysql'] },
+  { ...PLAIN, ...DECIDE_IN, name: 'decide-in-postgres', logs: ['postgres'] },
+  { ...PLAIN, name: 'joining', joins: true, logs: ['none', ...PLAIN.logs] },
   PLAIN,
 ];

@@ -13,11 +13,13 @@ const STATEMENTS = {
   decision: /insert (ignore )?into \S*leasehold_log[\s\S]*'commit'/,
   commit: /commit prepared|xa commit/,
 };
-/** A transaction with one participant may commit without preparing. */
+/** A transaction's only writer, or the participant that carries its decision, may commit without preparing. */
 const ANY_COMMIT = /(?<![\w'])commit\b/;
 
 export interface Scene {
   round: Round & Required<Pick<Round, 'on' | 'parties'>>;
+  /** The participant that carries the decision, if one does. */
+  decideIn?: string;
   /** The round's number in the ledger. */
   number: number;
   deployment: Deployment;
@@ -102,16 +104,21 @@ const FAULTS: Record<Round['fault'], (scene: Scene) => Promise<unknown>> = {
 };
 
 export async function strike(scene: Scene): Promise<void> {
-  const { round, number, deployment, teller } = scene;
-  const { fault, parties, lanes = 1, timeoutMs = 300, hotRow, asTenant, watched, drop } = round;
+  const { round, number, deployment, teller, decideIn } = scene;
+  const { fault, parties, lanes = 1, timeoutMs = 300, drop } = round;
   const trap = round.trap && { ...round.trap, action: { kill: 'SIGKILL', pause: 'SIGSTOP' }[fault] ?? 'wait' };
   const lossy = drop ? deployment.proxies[drop.statement === 'decision' ? LOG_BESIDE[round.log] : round.on] : [];
   for (const proxy of lossy) {
-    const pattern = parties.length === 1 ? ANY_COMMIT : STATEMENTS[drop.statement];
+    const unprepared = parties.length === 1 || (round.on === decideIn && drop.statement === 'commit');
+    const pattern = unprepared ? ANY_COMMIT : STATEMENTS[drop.statement];
     void proxy[drop.lose](pattern, drop).then(() => Object.assign(teller, { sprung: true }));
   }
-  teller.start({ round: number, parties, lanes, timeoutMs, hotRow, asTenant, watched, trap });
-  await until('the fault strikes', () => teller.sprung);
+  teller.start({ ...round, round: number, lanes, timeoutMs, trap });
+  const latest = () => [...teller.transfers.values()].slice(-8).map(({ error, result }) => error ?? result);
+  await until(
+    () => `the fault strikes. The last of ${teller.transfers.size} transfers: ${JSON.stringify(latest())}`,
+    () => teller.sprung,
+  );
   if (fault !== 'kill') teller.tell('halt');
   await FAULTS[fault](scene);
   if (fault !== 'kill' && !round.tellerDies) await teller.untilIdle();

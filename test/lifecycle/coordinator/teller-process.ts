@@ -7,10 +7,17 @@ import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 import { until } from './servers.js';
 
+/** One attempt at a transfer. */
 export interface Transfer {
   id?: string;
   /** What `run` came to: `committed`, `aborted` or an error's code. Missing if the teller died first. */
   result?: string;
+  /** The message that `run` rejected with. */
+  error?: string;
+  /** Another attempt was to follow. */
+  retried?: boolean;
+  /** How often its `afterCommit` callback ran. */
+  afterCommits?: number;
   /** All that `outcome()` has said of it, in any process. */
   answers: Set<string>;
   /** Its connection had the tenant's role before the work had set it. */

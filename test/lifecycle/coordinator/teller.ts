@@ -2,7 +2,15 @@
 import { coordinator } from 'leasehold';
 import { connectTo, logFor, poolFor, silent } from './servers.js';
 
-const { routes, log: where, sharedPool, max, hookTimeoutMs, withoutDecisionWrite } = JSON.parse(process.argv[2]);
+const {
+  routes,
+  log: where,
+  decideIn,
+  sharedPool,
+  max,
+  hookTimeoutMs,
+  withoutDecisionWrite,
+} = JSON.parse(process.argv[2]);
 const tell = (message) => process.send(message);
 
 let trap: {
@@ -53,6 +61,7 @@ function trapped(participant) {
       return overriding(branch, {
         prepare: (...args) => at('prepare', () => branch.prepare(...args)),
         commit: (...args) => at('commit', () => branch.commit(...args)),
+        commitWith: (...args) => at('decide', () => branch.commitWith(...args)),
       });
     },
     finish: (value, id, decision, ...rest) => at(decision, () => participant.finish(value, id, decision, ...rest)),
@@ -63,17 +72,19 @@ const databases = Object.fromEntries(Object.keys(routes).map((name) => [name, co
 
 async function openLog() {
   if (where.folder) return (await import('leasehold/file')).fileLog(where.folder);
+  if (!where.beside) return undefined;
   const { url, direct = url } = routes[where.beside];
   return logFor(url, sharedPool ? databases[where.beside].forLog : poolFor(direct, { max: 2 }));
 }
 
 const log = await openLog();
-const decide = withoutDecisionWrite ? async (records) => records.map((record) => record.decision) : log.decide;
+const decide = withoutDecisionWrite ? async (records) => records.map((record) => record.decision) : log?.decide;
 const proposesCommit = ([{ decision, deadline }]) => decision === 'commit' && deadline > 0;
 
 const bank = coordinator({
   name: 'bank',
-  log: {
+  decideIn,
+  log: log && {
     ...log,
     decide: (records, call) => at(proposesCommit(records) ? 'decide' : 'recover', () => decide(records, call)),
     finish: (ids, call) => at('note', () => log.finish(ids, call)),
@@ -84,13 +95,15 @@ const bank = coordinator({
   logger: silent,
 });
 
-/** The one place that knows how a transaction is run. `work` gets its id, and a function that sends SQL to a party. */
-function transact({ parties }, timeoutMs, work) {
-  return bank.run(parties, (clients, { id }) => work(id, (name, sql) => clients[name].query(sql)), { timeoutMs });
+/** The one place that knows how a transaction is run. `work` gets it, and a function that sends SQL to a database. */
+function transact({ parties, joined, conflicts }, timeoutMs, work) {
+  const options = { ...conflicts, timeoutMs };
+  if (!joined) return bank.run(parties, (clients, tx) => work(tx, (name, sql) => clients[name].query(sql)), options);
+  return bank.transaction((tx) => work(tx, (name, sql) => bank.resource(name).use((db) => db.query(sql))), options);
 }
 
 /** The first party pays each of the others. A party on its own moves the money between two of its accounts. */
-async function transfer({ round, parties, asTenant }, { key, account, amount }, query) {
+async function transfer({ round, asTenant, reader }, { key, parties, account, amount }, query) {
   const book = async (name, change) => {
     if (asTenant && name !== 'west') {
       const [{ current_user: role }] = (await query(name, 'select current_user')).rows;
@@ -100,31 +113,49 @@ async function transfer({ round, parties, asTenant }, { key, account, amount }, 
     await query(name, `update accounts set balance = balance + ${change} where id = ${account}`);
     await query(name, `insert into ledger values (${round}, '${key}', ${change})`);
   };
+  const read = () => query(reader.name, `select balance from accounts where id = ${account}`);
   const [payer, ...payees] = parties;
+  if (reader?.first) await read();
   await book(payer, -amount * Math.max(payees.length, 1));
   await at('work', async () => {
     for (const name of payees) await book(name, amount);
     if (payees.length === 0)
       await query(payer, `update accounts set balance = balance + ${amount} where id = ${account + 5}`);
   });
+  if (reader && !reader.first) await read();
 }
 
 let halted = false;
 
+const resultOf = (error) => (/^TX_(IN_DOUBT|HEURISTIC)$/.test(error.code) ? error.code : 'aborted');
+
 async function transfers(order, lane) {
+  const parties = order.opposed && lane % 2 === 1 ? order.parties.toReversed() : order.parties;
   let { timeoutMs } = order;
   for (let n = 0; !halted; n++) {
-    const key = `${order.round}-${lane}-${n}`;
+    let key = `${order.round}-${lane}-${n}`;
     let id: string | undefined;
-    const work = (given, query) => {
-      id = given;
+    const work = (transaction, query) => {
+      const attempt = { key, parties, account: order.hotRow ? 0 : (lane + n) % 5, amount: 1 + n };
+      let afterCommits = 0;
+      id = transaction.id;
       tell({ key, id });
-      return transfer(order, { key, account: order.hotRow ? 0 : (lane + n) % 5, amount: 1 + n }, query);
+      transaction.afterCommit(() => tell({ key: attempt.key, afterCommits: ++afterCommits }));
+      return transfer(order, attempt, query);
     };
+    const stopListening = bank.on('retrying', (event) => {
+      if (event.id !== id) return;
+      tell({ key, result: resultOf(event.error), retried: true });
+      [key, id] = [`${order.round}-${lane}-${n}-${event.retry}`, undefined];
+    });
     const result = await transact(order, timeoutMs, work).then(
       () => 'committed',
-      (error) => (/^TX_(IN_DOUBT|HEURISTIC)$/.test(error.code) ? error.code : 'aborted'),
+      (error) => {
+        tell({ key, error: error.message });
+        return resultOf(error);
+      },
     );
+    stopListening();
     tell({ key, result });
     if (result === 'committed') continue;
     // The process that ran a transaction may know more of it than the log does.
