@@ -61,6 +61,7 @@ export function mysqlParticipant(
 
   return {
     resource: connections,
+    isolation: options.isolation,
     prepared: async (connection) => (await list(connection)).map((id) => ({ id })),
     warnings: serverWarnings,
 

@@ -8,7 +8,7 @@ import { canCombine, queryCombined } from './combined-query.js';
 import { CommandWatch } from './command-watch.js';
 import { commitFailed, commitWithDecision, refusal } from './commit.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
-import { receiptSql } from './receipt.js';
+import { receiptAfterWrite, receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
 import { isBusy, settingsOf, transactionStatus } from './session.js';
@@ -100,10 +100,11 @@ export class PostgresBranch implements Branch<Client> {
       const send = (): Promise<QueryResult> => this.client.query(config, values);
       return before.length === 0 ? send() : this.begin().then(send);
     }
-    const onValue = (receipt: string | null): void => {
-      this.#earlyReceipt = receipt ?? undefined;
+    const question = receiptAfterWrite(this.#server, 'commit');
+    const onValue = (value: string | null): void => {
+      this.#earlyReceipt = question.receiptOf(value);
     };
-    const after = wantsReceipt ? { sql: `select ${receiptSql(this.#server, 'commit')}`, onValue } : undefined;
+    const after = wantsReceipt ? { sql: `select ${question.sql}`, onValue } : undefined;
     const onFirstFailed = (error: unknown): void => this.#notBegun(error);
     const result = queryCombined(this.client, config, values, { before, after, onFirstFailed });
     this.#opening = undefined;
@@ -115,7 +116,7 @@ export class PostgresBranch implements Branch<Client> {
   async prepare(): Promise<'prepared' | 'read-only'> {
     if (!this.#begun) return this.#closeUnused('read-only');
     const { wrote, rolledBack } = this.#commands;
-    const { pooled, user } = this.#server;
+    const { pooled, user, hadStandby } = this.#server;
     let restoreUser = '';
     this.#closeToCommit();
     if (!wrote || rolledBack || pooled || isBusy(this.#raw)) {
@@ -129,15 +130,20 @@ export class PostgresBranch implements Branch<Client> {
       }
     }
     this.#commands.stop();
+    const question = receiptAfterWrite(this.#server, 'prepare');
+    // Most servers have no standby, and that is the cheaper thing to confirm.
+    const askIfDurable = hadStandby
+      ? `select (${needsNoProof(pooled)})::text as durable`
+      : 'show synchronous_standby_names';
     const results = await this.#send<QueryResult[]>(
-      `${restoreUser} select ${receiptSql(this.#server, 'prepare')} as receipt, ${WAIT_FOR_STANDBY};
-       prepare transaction ${quoteText(this.id)}; select (${needsNoProof(pooled)})::text as durable`,
+      `${restoreUser} select ${question.sql} as receipt, ${WAIT_FOR_STANDBY};
+       prepare transaction ${quoteText(this.id)}; ${askIfDurable}`,
     );
     const [before, prepared, after] = results.slice(-3);
     // A failed transaction answers PREPARE and COMMIT with ROLLBACK, and no error.
     if (prepared?.command !== 'PREPARE') throw this.#failed();
-    this.receipt = before?.rows[0].receipt ?? undefined;
-    this.finishesDurably = after?.rows[0].durable === 'true';
+    this.receipt = question.receiptOf(before?.rows[0].receipt);
+    this.finishesDurably = after?.rows[0].durable === 'true' || after?.rows[0].synchronous_standby_names === '';
     return 'prepared';
   }
 

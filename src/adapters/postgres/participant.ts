@@ -86,6 +86,7 @@ export function postgresParticipant(
 
   return {
     resource: connections,
+    isolation: options.isolation,
     finishOn,
     detaches: true,
     outcome,

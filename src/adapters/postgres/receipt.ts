@@ -8,11 +8,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import type { Outcome } from '../../lifecycle/coordinator/participant.js';
 import { readDurably } from './durability.js';
 import { codeOf, quoteText, send } from './schema.js';
-import { RECOVERED_TO, type Server, serverOf } from './server.js';
-
-const SERVER_START = 'extract(epoch from pg_postmaster_start_time())';
-/** Changes when the server restarts or recovers from a crash. */
-const SERVER_RUN = `${SERVER_START} || '-' || coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time()), 0)`;
+import { RECOVERED_TO, SERVER_RUN, SERVER_START, type Server, serverOf } from './server.js';
 
 const XID_IN_FUTURE = '22023';
 
@@ -25,6 +21,25 @@ export function receiptSql({ cluster, tellsPositions }: Server, ending: 'prepare
       ? `|| ':' || ${run}`
       : '';
   return `'${cluster}:' || txid_current_if_assigned() ${rest}`;
+}
+
+/** A text column to select, and how to make a receipt of its value. */
+export interface ReceiptQuestion {
+  readonly sql: string;
+  receiptOf(value: string | null): string | undefined;
+}
+
+/** For a transaction that has run a write. Where the rest is known already, it costs the server a tenth of `receiptSql`. */
+export function receiptAfterWrite(server: Server, ending: 'prepare' | 'commit'): ReceiptQuestion {
+  const { cluster, life } = server;
+  if (life === undefined) return { sql: receiptSql(server, ending), receiptOf: (value) => value ?? undefined };
+  return {
+    sql: `concat(txid_current_if_assigned(), ':', pg_current_wal_insert_lsn())`,
+    receiptOf(value) {
+      const [xid, position] = String(value).split(':');
+      return xid ? `${cluster}:${xid}:${ending === 'commit' ? life.run : ''}:${life.start}:${position}` : undefined;
+    },
+  };
 }
 
 async function whyOpen(client: Client, xid: bigint): Promise<string> {

@@ -14,14 +14,22 @@ export interface Server {
   readonly user: string;
   /** Whether that is a role which was set in a session behind a pooler, perhaps by another client and not for long. */
   readonly userMayChange: boolean;
+  /** Whether it had a synchronous standby, when it was first asked. */
+  readonly hadStandby: boolean;
+  /** `SERVER_START` and `SERVER_RUN`, which a direct connection does not outlive. Only where it tells positions. */
+  readonly life: { readonly start: string; readonly run: string } | undefined;
 }
 
 /** How far the write-ahead log reached when the server last recovered, or else how far it reaches now. */
 export const RECOVERED_TO = 'coalesce(pg_last_wal_replay_lsn(), pg_current_wal_insert_lsn())';
 
-const SESSION = 'pg_backend_pid(), current_user, session_user';
+export const SERVER_START = 'extract(epoch from pg_postmaster_start_time())';
+/** Changes when the server restarts or recovers from a crash, and when its statistics are reset. */
+export const SERVER_RUN = `${SERVER_START} || '-' || coalesce(extract(epoch from pg_stat_get_bgwriter_stat_reset_time()), 0)`;
+
+const SESSION = `pg_backend_pid(), current_user, session_user, current_setting('synchronous_standby_names')`;
 const CLUSTER = '(select system_identifier from pg_control_system())';
-const POSITIONS = `${RECOVERED_TO}, case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
+const POSITIONS = `${RECOVERED_TO}, ${SERVER_START}, ${SERVER_RUN}, case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
 
 const servers = new WeakMap<Client, Server>();
 
@@ -47,11 +55,9 @@ export async function serverOf(client: Client): Promise<Server> {
       if (!/^(42|0A|55|XX)/.test(String(codeOf(error)))) throw error;
       return undefined;
     });
-  const [pid, user, login, cluster, position] = (await ifAllowed(`${SESSION}, ${CLUSTER}, ${POSITIONS}`)) ?? [
-    ...(await ask(SESSION)),
-    (await ifAllowed(CLUSTER))?.[0],
-    (await ifAllowed(POSITIONS))?.[0],
-  ];
+  const [pid, user, login, standbys, cluster, position, start, run] = (await ifAllowed(
+    `${SESSION}, ${CLUSTER}, ${POSITIONS}`,
+  )) ?? [...(await ask(SESSION)), (await ifAllowed(CLUSTER))?.[0], ...((await ifAllowed(POSITIONS)) ?? [])];
   const pooled = Number(pid) !== (announcedPid(client) ?? Number(pid));
   const server = {
     cluster: cluster ?? '',
@@ -59,6 +65,8 @@ export async function serverOf(client: Client): Promise<Server> {
     pooled,
     user: String(user),
     userMayChange: pooled && user !== login,
+    hadStandby: Boolean(standbys),
+    life: !pooled && start && run ? { start, run } : undefined,
   };
   servers.set(client, server);
   return server;

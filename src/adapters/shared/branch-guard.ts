@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../../core/errors.js';
 import { oneOf, type Rules } from '../../core/support/options.js';
 import { ISOLATION_LEVELS, type Isolation } from '../../lifecycle/coordinator/participant.js';
+import { inCallerContext } from './pool-facade.js';
 
 /** Options of `postgresParticipant` and `mysqlParticipant`. */
 export interface ParticipantOptions {
@@ -105,7 +106,7 @@ export class BranchGuard {
     const first = args[0] as { text?: unknown; sql?: unknown; submit?: unknown } | string | undefined;
     // Methods such as rollback() are named for the statement that they send.
     const sql = typeof first === 'string' ? first : (first?.text ?? first?.sql ?? name);
-    const callback = typeof args.at(-1) === 'function' ? (args.at(-1) as Method) : undefined;
+    const callback = typeof args.at(-1) === 'function' ? inCallerContext(args.at(-1) as Method) : undefined;
     const refusal = this.#refusal(sql);
     if (refusal !== undefined) {
       if (callback) return process.nextTick(callback, refusal);
@@ -113,7 +114,11 @@ export class BranchGuard {
       throw refusal;
     }
 
+    let isRunning = true;
     const settled = (error: unknown, result?: unknown): void => {
+      // pg calls back twice for a value that it could not send.
+      if (!isRunning) return;
+      isRunning = false;
       this.#running--;
       this.#onSettled?.(error, result);
     };

@@ -76,12 +76,12 @@ class TwoPhaseCoordinator extends Component {
       running: () => this.#running(),
     });
     const decideIn = options.decideIn === undefined ? undefined : this.#members.get(options.decideIn);
-    const overflowPermit = new Semaphore(1);
-    this.#services = { context, key, calls, logClient, monitor, recovery, hasLog, decideIn, overflowPermit };
+    const permits = { overflowPermit: new Semaphore(1), stallPermit: new Semaphore(1) };
+    this.#services = { context, key, calls, logClient, monitor, recovery, hasLog, decideIn, ...permits };
     this.#runner = new Runner(this.#services, options.timeoutMs ?? 30_000, () => {
       if (this.closed) this.track(logClient.flush());
     });
-    this.#propagator = new Propagator(context, this.#runner);
+    this.#propagator = new Propagator(context, this.#runner, [...this.#members.values()]);
   }
 
   get current(): api.Transaction | undefined {

@@ -125,6 +125,8 @@ export interface Participant<T> {
   share?(branch: Branch<T>, loan: BranchLoan<T>): T;
   /** Whether this is the driver's error for a serialization failure, a deadlock or a lock timeout, which `retries` repeats. */
   isConflict?(error: unknown): boolean;
+  /** The level of its branches, unless a transaction names another. Taken as `read committed` if it is not known. */
+  readonly isolation?: Isolation | undefined;
   /** Whether a value can do other work while its branch is prepared. If so, a log on the same pool may borrow it. */
   readonly detaches?: boolean | undefined;
   /** Every branch that is prepared, by any process. Others' may be among them: they are left alone. */

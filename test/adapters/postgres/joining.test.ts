@@ -208,6 +208,13 @@ describe('callbacks', () => {
     expect(await keysOn(orders)).toEqual(['x']);
   });
 
+  test("of run's own client stay in the transaction too", async () => {
+    const { shop, a: db } = shopOn();
+    const work = ({ a }) => new Promise((resolve) => a.query('select 1', () => resolve(put(db, 'x')))).then(boom);
+    expect(await failure(shop.run(['a'], work))).toMatchObject({ message: 'boom' });
+    expect(await keysOn(orders)).toEqual([]);
+  });
+
   test('a client that is kept past the end sends nothing', async () => {
     const { shop, a } = shopOn();
     const client = await shop.transaction(() => a.connect());

@@ -39,7 +39,7 @@ const withSetting = (value) => ({ connectionString: replicated.url, options: `-c
 
 test.each(['off', 'local'])('with synchronous_commit = %s, a prepare waits for the standby', async (value) => {
   const tm = start({ a: participant(withSetting(value)), b: participant(plain.url) }, QUICK);
-  await tm.ready();
+  await eventually(() => tm.ready()).toBeUndefined();
   await replicated.cutStandby();
   expect(await failure(tm.run(BOTH, putEach))).toMatchObject({ code: 'TX_ABORTED' });
   await failOver();
@@ -76,7 +76,7 @@ test('such a commit is aborted if a failover loses it, though its xid is used ag
 test('nothing acts on a decision that the log shows but its standby lacks', async () => {
   const participants = { a: participant(plain.url), b: participant(plain.url) };
   const tm = start(participants, { ...QUICK, log: postgresLog(connect(replicated.url)) });
-  await tm.ready();
+  await eventually(() => tm.ready()).toBeUndefined();
   await replicated.cutStandby();
   const { code, id } = await failure(tm.run(BOTH, putEach));
   expect(code).toBe('TX_IN_DOUBT');

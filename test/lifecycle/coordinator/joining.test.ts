@@ -156,6 +156,24 @@ describe('first uses in any order', () => {
     for (const name of names) expect(w[name].connections.peak).toBeLessThanOrEqual(max + 1);
   });
 
+  test('a holder goes on though all of its next pool is held by others who wait for its row', async () => {
+    const { w, tm, write } = setUp(undefined, { max: 2 }, { timeoutMs: 10_000 });
+    const owner = tm.transaction(async () => {
+      await write('a', 'locked');
+      await sleep(w.clock, 10);
+      await write('b', 'owner');
+    });
+    const others = [1, 2].map((n) =>
+      tm.transaction(() =>
+        write('b', n)
+          .then(() => write('a', n))
+          .then(() => owner),
+      ),
+    );
+    expect((await w.after(1500, Promise.all([owner, ...others]))).state).toBe('resolved');
+    expect(w.b.connections.peak).toBe(3);
+  });
+
   test('a pool that is merely busy keeps to its max', async () => {
     const { w, tm, write } = setUp(undefined, { max: 2 });
     const runs = Array.from({ length: 20 }, (_, n) =>
@@ -314,6 +332,13 @@ describe('propagation', () => {
     const inner = () => tm.transaction(() => 'ran', { isolation: 'repeatable read' });
     await expect(tm.transaction(inner)).rejects.toMatchObject({ code: 'INVALID_OPTION' });
     expect(await tm.transaction(inner, { isolation: 'serializable' })).toBe('ran');
+  });
+
+  test('joined work may ask for the isolation that all participants have by themselves', async () => {
+    const w = world();
+    for (const participant of Object.values(w.participants)) participant.isolation = 'serializable';
+    const tm = w.start();
+    expect(await tm.transaction(() => tm.transaction(() => 'ran', { isolation: 'repeatable read' }))).toBe('ran');
   });
 
   test('the timeout of joined work rolls all back', async () => {

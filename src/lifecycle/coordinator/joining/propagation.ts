@@ -6,7 +6,7 @@ import { checkArgument, invalid, is } from '../../../core/support/options.js';
 import { callerBounds } from '../../../core/waiting/acquire-context.js';
 import { waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
 import type { Member } from '../member.js';
-import { isStronger } from '../participant.js';
+import { type Isolation, isStronger } from '../participant.js';
 import type { EnlistedBranch } from '../running/enlisted-branch.js';
 import type { Runner } from '../running/runner.js';
 import type { RunningTransaction } from '../running/transaction.js';
@@ -29,9 +29,13 @@ export class Propagator {
   readonly #runner: Runner;
   readonly #scopes = new Scopes();
   readonly #resources = new Map<Member, JoiningResource>();
+  /** What a transaction that names no level is sure to have, whoever joins it. */
+  readonly #leastIsolation: Isolation;
   #servesOrm = false;
 
-  constructor(context: Context, runner: Runner) {
+  constructor(context: Context, runner: Runner, members: readonly Member[]) {
+    const levels = members.map(({ participant }) => participant.isolation ?? 'read committed');
+    this.#leastIsolation = levels.reduce((least, level) => (isStronger(least, level) ? level : least));
     this.#context = context;
     this.#runner = runner;
   }
@@ -103,7 +107,7 @@ export class Propagator {
   ): Promise<R> {
     const refusal = refusalIn(transaction, outer.savepoints);
     if (refusal !== undefined) throw refusal;
-    const level = transaction.running.plan.isolation ?? 'read committed';
+    const level = transaction.running.plan.isolation ?? this.#leastIsolation;
     if (options.isolation && isStronger(options.isolation, level)) {
       const allowed = `at most "${level}", like the transaction that it joins. Set it there, or use the propagation "requires-new"`;
       throw invalid(this.#context.label, 'isolation', options.isolation, allowed);

@@ -10,6 +10,8 @@ import type { Member } from '../member.js';
 import { type Mutex, OverflowPermit } from './overflow-permit.js';
 import type { Services } from './services.js';
 
+const STALLED_AFTER_MS = 1000;
+
 /** A connection beyond its pool's `max`, with the share in the permit that allows it. */
 class OverflowHandle extends BaseHandle<unknown> {
   declare readonly inner: BaseHandle<unknown>;
@@ -33,6 +35,9 @@ class OverflowHandle extends BaseHandle<unknown> {
  * Pools have ranks, and every cycle of waits has someone who holds a connection and wants one of the same or a lower
  * rank. If that one's pool stays exhausted, it takes the coordinator's single overflow permit, and from then on opens
  * what it needs beyond `max`. So it ends, and returns the connections that the others wait for.
+ *
+ * A cycle can also pass through a row lock, which no rank shows: a pool's holders wait for a row of someone who waits for
+ * that pool. So a second permit goes to any holder whose pool has had nothing returned for `STALLED_AFTER_MS`.
  */
 export class Connections {
   readonly #services: Services;
@@ -40,6 +45,7 @@ export class Connections {
   #outer: Connections | undefined;
   #highestRank = -1;
   #permit: OverflowPermit | undefined;
+  #stallPermit: OverflowPermit | undefined;
   #closed = false;
 
   constructor(services: Services, outer: Connections | undefined) {
@@ -104,29 +110,40 @@ export class Connections {
     const { context } = this.#services;
     const request = new AcquireContext(context, options?.timeoutMs, false);
     const cancellation = cancellationOf(options);
-    const permitWait = new Abortable();
+    const waits: Abortable[] = [];
     let nextLook: Deadline | undefined;
     let permit: Mutex | undefined;
+    const askFor = (source: OverflowPermit): void => {
+      const [share, wait] = [source.share(use), new Abortable()];
+      waits.push(wait);
+      share.acquire(wait).then(() => {
+        if (request.aborted || wait.aborted) return share.release();
+        permit = share;
+        request.abort(undefined);
+      }, ignore);
+    };
+    let outOfOrder = this.mayOverflow || this.holdsFrom(member.rank.order);
+    let lastReturn = { count: -1, at: 0 };
     const look = (): void => {
-      const { held, max } = pool.stats();
+      const { held, max, totals } = pool.stats();
+      const now = context.clock.now();
       // With room in the pool, it is only the server that is slow.
-      if (held < max) nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
+      if (held < max || totals.released !== lastReturn.count) lastReturn = { count: totals.released, at: now };
+      if (held >= max && outOfOrder) {
+        outOfOrder = false;
+        askFor(this.permit);
+      }
+      if (now - lastReturn.at < STALLED_AFTER_MS) nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
       else {
-        const share = this.permit.share(use);
-        share.acquire(permitWait).then(() => {
-          if (request.aborted || permitWait.aborted) return share.release();
-          permit = share;
-          request.abort(undefined);
-        }, ignore);
+        this.#stallPermit ??= new OverflowPermit(this.#services.stallPermit);
+        askFor(this.#stallPermit);
       }
     };
     request.urgent = true;
     if (cancellation?.aborted) throw cancellation.reason;
     listen(cancellation, request);
-    if (this.mayOverflow || this.holdsFrom(member.rank.order)) {
-      if (pool.reserve.exhausted && (this.mayOverflow || pool.reserve.overflowIsOpen)) look();
-      else nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
-    }
+    if (outOfOrder && pool.reserve.exhausted && (this.mayOverflow || pool.reserve.overflowIsOpen)) look();
+    else nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
     try {
       const handle = await member.source.acquire(request);
       // The pool was quicker after all.
@@ -136,7 +153,7 @@ export class Connections {
       if (permit === undefined) throw error;
     } finally {
       if (nextLook !== undefined) context.background.cancel(nextLook);
-      permitWait.abort(undefined);
+      for (const wait of waits) wait.abort(undefined);
       unlisten(cancellation, request);
     }
     try {

@@ -20,4 +20,6 @@ export interface Services {
   readonly decideIn: Member | undefined;
   /** Held by the one transaction that may go beyond its pools' `max`. See `Connections`. */
   readonly overflowPermit: Semaphore;
+  /** The same, for a transaction whose pool has stalled. */
+  readonly stallPermit: Semaphore;
 }
