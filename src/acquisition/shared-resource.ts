@@ -38,6 +38,11 @@ export abstract class SharedResource<T> extends Strategy<T> implements Shared<T>
     return this.#wait(options).then((lent) => this.#reportAcquired(lent, since));
   }
 
+  tryLend(): BaseHandle<T> | undefined {
+    const handle = this.closed ? undefined : this.current?.tryLend();
+    return handle && this.#reportAcquired(handle);
+  }
+
   stats(): SharedStats {
     const { current } = this;
     const totals = { ...this.monitor.totals };

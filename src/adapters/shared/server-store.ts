@@ -111,7 +111,9 @@ export abstract class ServerStore<Client> {
   /** A connection whose answer is given up on is discarded: it may be silently dead. */
   protected async withClient<V>(options: AcquireOptions, work: (client: Client) => Promise<V>): Promise<V> {
     if (options instanceof AcquireContext && options.requester !== this.context) this.#user ??= options.requester;
-    const handle = await this.#source.acquire(options);
+    // If the request goes out in this turn, the caller's bookkeeping overlaps with the round trip.
+    const atOnce = options instanceof AcquireContext ? this.#source.tryLend?.() : undefined;
+    const handle = atOnce ?? (await this.#source.acquire(options));
     const cancellation = cancellationOf(options);
     let client: Client;
     const listener = {

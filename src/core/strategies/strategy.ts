@@ -12,6 +12,8 @@ export interface InnerResource<T> extends Resource<T> {
   readonly sources: readonly InnerResource<unknown>[];
   /** Offered by a pool, and used by `leased`. Without it, a wrapper forwards each acquire, at twice the cost. */
   readonly wrappingQueue?: WrappingQueue<T> | undefined;
+  /** Offered by `lazy` and `eager`: a handle in this very turn, if the value is open. */
+  tryLend?(): BaseHandle<T> | undefined;
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>>;
   ready(options?: AcquireOptions): Promise<void>;
 }
