@@ -490,3 +490,19 @@ test("cancelOn ends a wait, and touches neither another's connection nor one tha
   expect(await waiter).toBe(request.signal.reason);
   expect(await idOf(kept)).toBeGreaterThan(0);
 });
+
+test('a connection is the same one to a facade in and between transactions', async () => {
+  const participants = { a: postgresParticipant(connections({ max: 1 })) };
+  const transactions = scoped(coordinator({ name: 'same', participants, logger: silent }));
+  const facade = pgPool(transactions.resource('a'), { stableIdentity: true });
+  const onConnect = vi.fn();
+  facade.on('connect', onConnect);
+  const use = async () => {
+    const client = await facade.connect();
+    await idOf(client).finally(client.release);
+    return client;
+  };
+  const clients = [await transactions.transaction(use), await use(), await transactions.transaction(use)];
+  expect(new Set(clients).size).toBe(1);
+  expect(onConnect).toHaveBeenCalledOnce();
+});
