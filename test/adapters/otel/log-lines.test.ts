@@ -56,7 +56,7 @@ test('the manual lists exactly the events that the source logs', () => {
   const files = readdirSync(new URL('../../../src', import.meta.url), { recursive: true });
   const source = files.filter((name) => name.endsWith('.ts')).map((name) => read(`src/${name}`));
   const logged = source.join('').matchAll(/(?:\.log\(\s*[^,()]+,|\.warn\()\s*'([a-z-]+)',/g);
-  const listed = read('docs/telemetry.md')
+  const listed = read('docs/reference/telemetry.md')
     .split('### Events')[1]
     .matchAll(/^\| `([a-z-]+)` +\|/gm);
   const names = (matches) => [...new Set([...matches].map(([, name]) => name))].sort();

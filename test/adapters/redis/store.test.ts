@@ -66,7 +66,7 @@ describeRedis('redisStore', () => {
   });
 
   test('needs no command but those that the manual lists, and ready() stores nothing', async () => {
-    const manual = readFileSync(new URL('../../../docs/leases.md', import.meta.url), 'utf8');
+    const manual = readFileSync(new URL('../../../docs/reference/leases.md', import.meta.url), 'utf8');
     const rules = /ACL SETUSER app ([^`]+)/.exec(manual)[1].trim().split(/\s+/);
     await admin((client) => client.acl('SETUSER', 'least', 'on', '>secret', ...rules));
     const store = redisStore(owned(pool(redis(server.url.replace('//', '//least:secret@')))));
