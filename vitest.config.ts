@@ -12,6 +12,9 @@ export const resolve = {
   ],
 };
 
+/** A client of pg that is given no address must fail, and not find a server that the machine happens to run. */
+export const env = { PGHOST: '/nonexistent' };
+
 /** Vitest starts small files last. Those that start servers are slow whatever their size, and would run on alone at the end. */
 const SLOW = /test\/examples\/|(faults|fencing|databases|store)\.test\.ts$/;
 
@@ -30,6 +33,7 @@ export default defineConfig({
     testTimeout: 30_000,
     hookTimeout: 60_000,
     maxWorkers: 3,
+    env,
     sequence: { sequencer: SlowFirst },
   },
 });

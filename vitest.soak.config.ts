@@ -1,5 +1,5 @@
 import { defineConfig } from 'vitest/config';
-import { resolve } from './vitest.config.js';
+import { env, resolve } from './vitest.config.js';
 
 export default defineConfig({
   resolve,
@@ -7,6 +7,7 @@ export default defineConfig({
     include: ['test/**/*.soak.ts'],
     testTimeout: 3_600_000,
     hookTimeout: 120_000,
+    env,
     fileParallelism: false,
     execArgv: ['--expose-gc'],
   },

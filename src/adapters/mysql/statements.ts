@@ -75,7 +75,8 @@ export function analyse(sql: string, dialect: Dialect): Analysis {
     inBlock ||= dialect.mariadb && BLOCKS.has(first) && !isBegin(head);
     // MariaDB's SET STATEMENT … FOR runs any other statement.
     const runsAnother = first === 'set' && second === 'statement';
-    found.writes ||= runsAnother || !READS.has(first);
+    // The statement that a WITH leads to may lie beyond the head, so any such word in the text counts.
+    found.writes ||= runsAnother || !READS.has(first) || (first === 'with' && /\b(update|delete)\b/i.test(sql));
     found.commitsImplicitly ||= !inBlock && commitsImplicitly(head);
     found.setsSavepoint ||= first === 'savepoint';
     if (count++ > 0 || runsAnother) found.effect = 'indirect';
