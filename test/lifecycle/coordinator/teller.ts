@@ -1,4 +1,5 @@
 // A process that makes transfers for bank.ts, and springs a trap on itself at a chosen step of the protocol.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { coordinator } from 'leasehold';
 import { connectTo, logFor, poolFor, silent } from './servers.js';
 
@@ -166,6 +167,8 @@ async function transfers(order, lane) {
       );
     // A loaded machine must still get as far as the trap.
     timeoutMs = Math.min(timeoutMs * 1.5, 5000);
+    // Opposed lanes that start again at once would keep each other from ever committing.
+    if (order.opposed && order.hotRow && !halted) await sleep((Math.random() * timeoutMs) / 2);
   }
 }
 
