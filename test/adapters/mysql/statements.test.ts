@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { effectOf } from '../../../src/adapters/mysql/statements.js';
+import { analyse, effectOf } from '../../../src/adapters/mysql/statements.js';
 
 const mysql = { mariadb: false, version: 50_729, backslashEscapes: true, ansiQuotes: false };
 const mariadb = { ...mysql, mariadb: true, version: 101_119 };
@@ -42,4 +42,11 @@ test.each([
 ])('18 MB of %s are read to the end', (_, filler, quote) => {
   const sql = `${quote}${filler.repeat(18e6 / filler.length)}${quote}; commit`;
   expect(effectOf(sql, mysql)).toBe('ends');
+});
+
+test.each([
+  ['with old as (select id from t) select * from old', false],
+  ['with old as (select id from t) delete from t where id in (select id from old)', true],
+])('%s counts as a write: %s', (sql, writes) => {
+  expect(analyse(sql, mysql).writes).toBe(writes);
 });
