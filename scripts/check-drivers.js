@@ -20,6 +20,8 @@ for (const file of files.filter((path) => existsSync(path))) cpSync(file, join(s
 if (existsSync('.servers')) symlinkSync(resolve('.servers'), join(scratch, '.servers'), 'junction');
 // The tests run on the source, so the copy needs no build.
 run(scratch, 'npm', 'pkg', 'delete', 'scripts.prepare');
+// With a second copy of pg, Prisma's adapter would not recognise a facade as a pool.
+run(scratch, 'npm', 'pkg', 'set', 'overrides.pg=$pg');
 
 for (const end of ends) {
   const wanted = DRIVERS.map((name) => `${name}@${VERSIONS[end](manifest.peerDependencies[name])}`);

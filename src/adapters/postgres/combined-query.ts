@@ -52,10 +52,17 @@ class CombinedQuery extends (pg.Query as unknown as QueryClass) {
       connection.execute(config, true);
       if (after !== undefined) send(after.sql);
     };
+    let synced = false;
+    const sync = (): void => {
+      synced = true;
+      connection.sync();
+    };
     connection.stream.cork?.();
     try {
       for (const text of before) send(text);
-      super.submit(after === undefined ? connection : Object.assign(Object.create(connection), { execute }));
+      super.submit(Object.assign(Object.create(connection), { execute, sync }));
+      // After a value that it could not send, an older pg sends none, and the server would never answer.
+      if (!synced) sync();
     } finally {
       connection.stream.uncork?.();
     }
