@@ -107,6 +107,7 @@ export class ResourceContainer implements AsyncDisposable {
   /**
    * Checks the wiring, then builds each singleton and awaits its `ready()`, dependencies first. A second call
    * joins the first. A start that fails closes what it has built, and may be tried again.
+   * The options of a call that joins are not used.
    */
   async start(options?: AcquireOptions): Promise<void> {
     const rejection = rejectionForOptions(`${this.#context.label}: start`, options);
