@@ -24,7 +24,10 @@ export interface SharedStats {
   };
 }
 
-/** @deprecated Use `SharedStats`, which adds `totals`. */
+/**
+ * What `stats()` of `lazy` and `eager` gives, without its totals.
+ * @deprecated Use `SharedStats`, which adds `totals`.
+ */
 export type SlotStats = Omit<SharedStats, 'totals'>;
 
 /** The events of `lazy` and `eager`, and what each carries. */
@@ -40,7 +43,10 @@ export interface SharedEvents<T> {
 
 /** One value, shared by all its holders. */
 export interface Shared<T> extends Resource<T>, Observable<SharedEvents<T>> {
-  /** For `eager`, waits until the value is open. For `lazy`, only until the wrapped resource is ready. */
+  /**
+   * For `eager`, waits until the value is open. For `lazy`, only until the wrapped resource is ready. That of `eager`
+   * counts as an acquire in events and totals.
+   */
   ready(options?: AcquireOptions): Promise<void>;
   stats(): SharedStats;
 }

@@ -32,7 +32,10 @@ export interface Resource<T> extends AsyncDisposable {
   acquire(options?: AcquireOptions): Promise<Handle<T>>;
   /** Borrows a value for the duration of `work`, whose own error is rethrown unchanged. */
   use<R>(work: (value: T, handle: Handle<T>) => R | PromiseLike<R>, options?: AcquireOptions): Promise<R>;
-  /** Refuses new callers, waits for holders until the deadline, then forces. Resolves when all is closed. */
+  /**
+   * Refuses new callers, waits for holders until the deadline, then forces. Resolves when all is closed. A second call
+   * can bring the deadline forward.
+   */
   close(options?: CloseOptions): Promise<void>;
 }
 

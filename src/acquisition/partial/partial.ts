@@ -39,7 +39,11 @@ export interface Stepped<Name> {
 
 /** A large thing, acquired in steps. `All` holds every step's value, and `UpTo` the values as of each step. */
 export interface PartialSteps<All = object, UpTo = object> extends Stepped<keyof UpTo>, AsyncDisposable {
-  /** Adds a step. `make` gives a resource, which the step then owns, or a plain value. */
+  /**
+   * Adds a step. `make` gives a resource, which the step then owns, or a plain value. A cache or an `around` proxy is
+   * passed on as it is, and closed like a resource. This changes the one `partial`, so a chain cannot branch. An open
+   * step holds those before it, so they are checked only with it, or after it has failed to open.
+   */
   step<Name extends string, Made>(
     name: Name & (Name extends keyof All ? `a new name, not "${Name}" again` : unknown),
     make: (values: All, context: OpenContext) => Made,

@@ -19,7 +19,11 @@ export type CallOutcome = { ok: true; result: unknown } | { ok: false; error: un
 export interface AroundOptions<T> extends AcquireOptions, CommonOptions {
   /** Runs on the borrowed value before each call. If it throws, the call is not made. */
   before?: ((value: T, call: MethodCall<T>) => unknown) | undefined;
-  /** Runs after each call, also a failed one. If it throws, so does the call, and the value is discarded. */
+  /**
+   * Runs after each call, also a failed one. If it throws, so does the call, and the value is discarded. A call that
+   * failed keeps its own error. If either hook outlasts `hookTimeoutMs`, the call also rejects and the value is
+   * discarded.
+   */
   after?: ((value: T, call: MethodCall<T> & CallOutcome) => unknown) | undefined;
 }
 

@@ -83,6 +83,8 @@ const reporters = new WeakMap<MeterProvider, Reporter>();
 /**
  * Reports a pool, cache, `leased`, `leases` or coordinator to OpenTelemetry, and every such layer in a nesting.
  * Reporting ends after the layer has closed, or when the function that this gives is called; levels end at zero.
+ * Counters keep their totals. OpenTelemetry cannot remove a series, so a cumulative reader goes on exporting those
+ * values.
  */
 export function instrument(subject: object, options: InstrumentOptions = {}): () => void {
   checkOptions('instrument', options, rules);

@@ -6,7 +6,10 @@ import { otel } from './api.js';
 
 const TX = 'leasehold.transaction';
 
-/** The error itself is not recorded: its stack and fields could hold a password. */
+/**
+ * The error itself is not recorded: its stack and fields could hold a password. `error.type` is its `code`, such as
+ * `TX_ABORTED` or a SQLSTATE, or else its name.
+ */
 function fail(span: Span, error: unknown): void {
   const { code, name = '_OTHER' }: { code?: unknown; name?: string } = isError(error) ? error : {};
   const type = typeof code === 'string' ? code : name;

@@ -65,7 +65,10 @@ create table if not exists ${this.counters} (
 )`;
   }
 
-  /** The last result but one has the token, whether it holds, the queue's permits, and the time to its next expiry. */
+  /**
+   * The last result but one has the token, whether it holds, the queue's permits, and the time to its next expiry.
+   * Grants and renewals are flushed to disk, even where `synchronous_commit` is off.
+   */
   claim({ key, id, mode, permits, ttlMs, waitingTtlMs }: Claim): string {
     const queue = `${this.#claims} where key = ${quoteText(key)}`;
     const join = `insert into ${this.#claims} (key, id, place, permits, expires_at)

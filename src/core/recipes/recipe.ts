@@ -10,7 +10,10 @@ import { registerValue } from './passthrough.js';
 
 /** How to make, test and get rid of one kind of value. */
 export interface Recipe<T> {
-  /** Makes a value. It should stop when `context.signal` aborts; a value that arrives anyway is closed. */
+  /**
+   * Makes a value. It should stop when `context.signal` aborts; a value that arrives anyway is closed. The signal
+   * aborts at the open's deadline, or when whoever began it gives up or closes.
+   */
   open(context: OpenContext): T | PromiseLike<T>;
   /** Gets rid of a value. Called exactly once for each. */
   close?(value: T): unknown;
@@ -160,6 +163,8 @@ class RecipeResource<T> extends Opener<T, T> {
 /**
  * Turns a recipe into a `Resource` that opens on each acquire and closes on each release.
  * Without `options`, its hooks are timed and reported by the strategy around it.
+ * It holds nothing, so closing it does nothing. Its hooks work through any strategies in between; through one of your
+ * own, as long as that passes on the handle or the very same value.
  */
 export function resource<T>(recipe: Recipe<T>, options?: CommonOptions): Resource<T> {
   if (typeof recipe?.open !== 'function') throw invalid('resource', 'open', recipe?.open, 'a function');

@@ -9,7 +9,11 @@ export interface CacheTimes {
   ttlMs?: number | undefined;
   /** A value leaves after this long without a holder. Default never. */
   idleTimeoutMs?: number | undefined;
-  /** Using a value of this age loads its replacement in the background. Default never. */
+  /**
+   * Using a value of this age loads its replacement in the background. Default never. If the two can never fit
+   * together, the old one is closed first, once it is idle. If it is evicted or expires during the refresh, callers
+   * wait for the new one.
+   */
   refreshAfterMs?: number | undefined;
 }
 
@@ -17,7 +21,10 @@ export interface CacheTimes {
 export interface CacheOptions<K, T> extends CacheTimes, SharedOptions {
   /** The most values that exist at once, whether opening, idle, held or closing. With `weigh`, their total weight. */
   max: number;
-  /** A value's share of `max`. Called once for each load. By default, each weighs 1. */
+  /**
+   * A value's share of `max`. Called once for each load. By default, each weighs 1. A result outside 0 to `max` fails
+   * that load and closes the value.
+   */
   weigh?: ((value: T, key: K) => number) | undefined;
   /** Which idle value makes room. Default `tinyLfu()`. */
   eviction?: EvictionPolicy<NoInfer<K>> | undefined;

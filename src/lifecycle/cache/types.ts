@@ -6,6 +6,9 @@ import type { AcquireOptions, CloseOptions, Handle, Resource, Source } from '../
  * Gives what a cache keeps under `key`, or a promise of it: a resource, from which the cache acquires one
  * value and which it later closes, or plain data. Whatever has `acquire` and `close` counts as a resource,
  * except a cache or an `around` proxy, which is kept as it is and later closed.
+ * The signal aborts at `openTimeoutMs`, when the cache closes, and when the key was invalidated and no caller waits. An
+ * aborted load keeps its room until it ends, for at most `hookTimeoutMs`. If a reload gives the very same resource or
+ * value, that stays open and is closed once.
  */
 export type Loader<K, T> = (key: K, context: OpenContext) => Source<T> | T | PromiseLike<Source<T> | T>;
 
@@ -68,13 +71,22 @@ export interface CacheEvents<K, T> {
 export interface Cache<K, T> extends AsyncDisposable, Observable<CacheEvents<K, T>> {
   /** Borrows the key's value, which stays open until the handle is ended. */
   acquire(key: K, options?: AcquireOptions): Promise<Handle<T>>;
-  /** Borrows the key's value for the duration of `work`, whose own error is rethrown unchanged. */
+  /**
+   * Borrows the key's value for the duration of `work`, whose own error is rethrown unchanged. On a hit, `work` starts
+   * before `use` returns.
+   */
   use<R>(key: K, work: (value: T, handle: Handle<T>) => R | PromiseLike<R>, options?: AcquireOptions): Promise<R>;
   /** Gives the key's value without holding it. For plain data: anything else could be closed while in use. */
   get(key: K, options?: AcquireOptions): Promise<T>;
-  /** One key as a `Resource`. Closing it ends the waits and holds made through it, and leaves the value cached. */
+  /**
+   * One key as a `Resource`. Closing it ends the waits and holds made through it, and leaves the value cached. A value
+   * that it has to take back from a holder, or from a strategy above, does not stay cached.
+   */
   at(key: K): Resource<T>;
-  /** Makes later callers load afresh. Tells whether the key had a value, or a load under way. */
+  /**
+   * Makes later callers load afresh. Tells whether the key had a value, or a load under way. Such a load still serves
+   * those who joined it, and is not cached.
+   */
   invalidate(key: K): boolean;
   /** Invalidates every key. */
   clear(): void;

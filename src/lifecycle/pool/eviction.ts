@@ -7,6 +7,7 @@ import type { Entry } from './entry.js';
  * Which `count` of these idle entries go when the pool shrinks or trims. A pool seldom has to choose, so
  * the policy is not told of each loan. A new evictor hears the candidates' history instead: they are added
  * in order of opening, then touched in order of last use.
+ * The candidates are all idle values for `resize`, and those past `idleTimeoutMs` for a trim.
  */
 export function chooseEvictions<T>(
   candidates: readonly Entry<T>[],

@@ -21,13 +21,19 @@ export interface PoolOptions<T = unknown> extends PoolSize, CommonOptions {
   idleTimeoutMs?: number | undefined;
   /** A value is replaced at 90 to 100% of this age; a held one when it returns. Default 30 min. */
   maxLifetimeMs?: number | undefined;
-  /** A value is replaced when it has been lent this many times. Default unlimited. */
+  /** A value is replaced when it has been lent this many times. Default unlimited. Its close reason is `lifetime`. */
   maxUses?: number | undefined;
   /** An idle value is checked this often. Default 1 min. */
   keepAliveMs?: number | undefined;
-  /** A value that has been idle this long is checked before it is lent. Default 1 s. */
+  /**
+   * A value that has been idle this long is checked before it is lent. Default 1 s. Time for which the process was
+   * frozen counts too.
+   */
   checkAfterIdleMs?: number | undefined;
-  /** A value held this long is reported, with the stack that acquired it. Default never: stacks are costly. */
+  /**
+   * A value held this long is reported, with the stack that acquired it. Default never: stacks are costly. A loan that
+   * a strategy above, such as `leased`, revokes first is reported too.
+   */
   leakAfterMs?: number | undefined;
   /** How many callers may queue beyond the `max` that can be served. Default unlimited. */
   maxWaiting?: number | undefined;

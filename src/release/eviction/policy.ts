@@ -3,7 +3,10 @@
  * for an `Evictor`, so one policy object can serve any number of them.
  */
 export interface EvictionPolicy<K = unknown> {
-  /** Makes an evictor that knows no entry yet. `max` is the total weight that its owner can hold. */
+  /**
+   * Makes an evictor that knows no entry yet. `max` is the total weight that its owner can hold. A cache calls this
+   * once, and a pool each time it has to choose.
+   */
   create(owner: { readonly max: number }): Evictor<K>;
 }
 

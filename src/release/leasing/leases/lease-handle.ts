@@ -14,7 +14,11 @@ import type { Grant } from './types.js';
 /** The part of `ttlMs` that the holder counts on. The rest is for clocks that drift and timers that run late. */
 const TRUSTED_SHARE = 0.9;
 
-/** A granted lease, which renews itself. It counts from when a claim was sent, so it expires before its entry does. */
+/**
+ * A granted lease, which renews itself. It counts from when a claim was sent, so it expires before its entry does. If a
+ * strategy above revokes it, the key is handed on at once if it was idle there, and otherwise when the work is seen to
+ * end or the entry expires. The end of work cannot be seen through a user's own strategy that wraps the handle.
+ */
 export class LeaseHandle extends BaseHandle<Grant> implements Claimant, HeartbeatTask, Expiring, Lock {
   readonly link: Link<Claimant> = new Link(this);
   readonly owner: ClaimantOwner;

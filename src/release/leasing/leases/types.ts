@@ -4,7 +4,10 @@ import type { AcquireOptions, CloseOptions, Handle, Resource } from '../../../co
 /** What the holder of a lease gets. */
 export interface Grant {
   readonly key: string;
-  /** Greater than that of every earlier grant of this key. Send it with each write, and refuse smaller ones. */
+  /**
+   * Greater than that of every earlier grant of this key. Send it with each write, and refuse smaller ones. Tokens are
+   * not consecutive, and fit a `bigint` column.
+   */
   readonly token: bigint;
 }
 
@@ -12,7 +15,10 @@ export interface Grant {
 export interface LeaseOptions {
   /** How long the key stays taken after its holder has died. While the holder lives, the lease is renewed. */
   ttlMs: number;
-  /** How many may hold the key at once. All who use the key must agree. Default 1. */
+  /**
+   * How many may hold the key at once. All who use the key must agree. Default 1. While the key is in use, another
+   * number is refused with `INVALID_OPTION`.
+   */
   permits?: number | undefined;
   /**
    * The key stays taken for this long after a grant, even if its holder releases it or exits sooner. With `tryAcquire`,
@@ -21,7 +27,10 @@ export interface LeaseOptions {
   minHoldMs?: number | undefined;
 }
 
-/** One key: a lock, a semaphore, or leadership. Closing it ends only what was acquired through it. */
+/**
+ * One key: a lock, a semaphore, or leadership. Closing it ends only what was acquired through it. `release` waits for
+ * one try, and `discard` frees the key in the same way. Releasing a lost lease is harmless.
+ */
 export interface Lease extends Resource<Grant> {
   /** Gives `undefined` instead of waiting for other holders. `options` bound the wait for the store's answer. */
   tryAcquire(options?: AcquireOptions): Promise<Handle<Grant> | undefined>;
