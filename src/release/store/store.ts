@@ -26,7 +26,10 @@ export type ClaimResult =
   /** It was refused, because those in the queue asked for this other number of permits. */
   | { readonly state: 'conflict'; readonly permits: number };
 
-/** @deprecated Use `ClaimResult`. */
+/**
+ * A store's answer to a claim.
+ * @deprecated Use `ClaimResult`.
+ */
 export type Standing = ClaimResult;
 
 /** A piece of text that the store keeps for a time. */

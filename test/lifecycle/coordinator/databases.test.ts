@@ -8,6 +8,7 @@ import { coordinator, gated, leased, memoryLog, pool, resource, TransactionError
 import { mysql, mysqlLogSql, mysqlParticipant, mysqlPool } from 'leasehold/mysql';
 import { pgPool, postgres, postgresLog, postgresLogSql } from 'leasehold/postgres';
 import { checkParticipant, checkTransactionLog } from 'leasehold/testing';
+import { PromiseConnection } from 'mysql2/promise';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { follow, recordingLogger } from '../../support/fakes.js';
@@ -516,7 +517,8 @@ describeMariadb('on MariaDB', () => {
     expect(await keys()).toEqual(names);
   });
 
-  test.each(['rollback', 'changeUser', 'reset'])(
+  // An older mysql2 has no reset().
+  test.each(['rollback', 'changeUser', 'reset'].filter((method) => method in PromiseConnection.prototype))(
     "work that calls the driver's %s() commits nothing",
     async (method) => {
       const run = start().run(BOTH, async (clients, transaction) => {
