@@ -42,7 +42,12 @@ const pool: Instrumentation<Pool<unknown>, PoolStats> = {
     counter(`${DB}.timeouts`, '{timeout}', 'Waits for a connection that timed out.', (s) => s.totals.timedOut);
     counter('leasehold.pool.refused', '{request}', 'Callers refused by a full queue.', (s) => s.totals.refused);
     counter('leasehold.pool.open_failures', '{failure}', 'Opens that failed.', (s) => s.totals.openFailed);
-    counter('leasehold.pool.leaks', '{connection}', 'Loans that passed leakAfterMs.', (s) => s.totals.leaked);
+    counter(
+      'leasehold.pool.leaks',
+      '{connection}',
+      'Loans that passed leakAfterMs, or that a strategy above revoked first.',
+      (s) => s.totals.leaked,
+    );
     counter('leasehold.pool.closed', '{connection}', 'Connections closed, by reason.', (s) =>
       by('leasehold.reason', s.closedBy),
     );
