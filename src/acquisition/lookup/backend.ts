@@ -4,14 +4,12 @@ import { adopt } from '../../core/recipes/adopt.js';
 import type { InnerResource } from '../../core/strategies/strategy.js';
 import { type Wrapper, WrapperHandle } from '../../core/strategies/wrapper.js';
 import { DONE } from '../../core/support/async.js';
-import { Backoff } from '../../core/time/backoff.js';
+import { EndpointHealth } from '../../core/time/endpoint-health.js';
 import type { Source } from '../../core/types.js';
 import type { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Instance } from './types.js';
 
 export type SourceFactory<T> = (endpoint: string, instance: Instance) => Source<T>;
-
-const LONGEST_AVOIDANCE_MS = 30_000;
 
 class BackendHandle<T> extends WrapperHandle<T> {
   private readonly backend: Backend<T>;
@@ -37,40 +35,27 @@ export class Backend<T> {
   readonly handles = new Set<BaseHandle<T>>();
   /** Breaks ties, round robin. It starts at random, so that clients do not all begin with the same instance. */
   lastChosen = -Math.random();
-  avoidUntil = -Infinity;
+  readonly health: EndpointHealth;
   gone = false;
   readonly #make: SourceFactory<T>;
   readonly #requests = new Set<AcquireContext>();
-  readonly #backoff: Backoff;
-  /** A caller gave up on it, and none has been served since. */
-  #lastAborted = false;
   #source: InnerResource<T> | undefined;
 
   constructor(owner: Wrapper<T>, instance: Instance, make: SourceFactory<T>) {
     this.owner = owner;
     this.instance = instance;
     this.#make = make;
-    this.#backoff = new Backoff(owner.context.clock);
+    this.health = new EndpointHealth(owner.context.clock);
   }
 
   get load(): number {
     return this.handles.size + this.#requests.size;
   }
 
-  /** Whether its last open failed. */
-  get failing(): boolean {
-    return this.#backoff.failures > 0;
-  }
-
-  /** Whether a caller is finding out if it works again. */
-  get probing(): boolean {
-    return (this.failing || this.#lastAborted) && this.#requests.size > 0;
-  }
-
   async acquire(request: AcquireContext): Promise<BaseHandle<T>> {
-    const { clock } = this.owner.context;
-    const startedAt = clock.now();
+    const startedAt = this.owner.context.clock.now();
     this.#requests.add(request);
+    this.health.attempts++;
     try {
       this.#source ??= this.#makeSource();
       const handle = new BackendHandle(this, await this.#source.acquire(request));
@@ -79,23 +64,14 @@ export class Backend<T> {
         request.cleanup = handle.release();
         throw request.reason;
       }
-      this.#backoff.reset();
-      this.#lastAborted = false;
-      this.avoidUntil = -Infinity;
+      this.health.succeeded();
       return handle;
     } catch (error) {
-      const now = clock.now();
-      const spentMs = now - startedAt;
-      this.#lastAborted ||= request.aborted;
-      // An instance that hangs delays each caller who tries it, so it is avoided for longer than one that refuses, and
-      // longest if the caller aborted. The pause is bounded, since the abort may have had nothing to do with it.
-      const pauseMs = request.aborted
-        ? Math.min(1000 + 50 * spentMs, LONGEST_AVOIDANCE_MS)
-        : this.#backoff.nextDelay(LONGEST_AVOIDANCE_MS) + 4 * spentMs;
-      this.avoidUntil = Math.max(this.avoidUntil, now + pauseMs);
+      this.health.failed(startedAt, request.aborted);
       throw error;
     } finally {
       this.#requests.delete(request);
+      this.health.attempts--;
       this.closeIfDone();
     }
   }

@@ -133,7 +133,7 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, RegistryChild
 
   async #acquireFrom(backend: Backend<T>, request: ForwardedAcquire, timeoutMs: number): Promise<BaseHandle<T>> {
     const attempt = new AcquireContext(request.requester, timeoutMs, request.background);
-    const level = backend.failing ? 'debug' : 'warn';
+    const level = backend.health.failing ? 'debug' : 'warn';
     backend.lastChosen = ++this.#choices;
     listen(request, attempt);
     try {
@@ -152,9 +152,9 @@ export class Balancer<T> extends Wrapper<T> implements Service<T>, RegistryChild
     }
   }
 
-  /** Those that failed lately come last. Once its pause is over, one caller at a time finds out if it works again. */
+  /** Those that failed lately come last. */
   #choose(tried: ReadonlySet<Backend<T>>, now: number): Backend<T> | undefined {
-    const avoided = (backend: Backend<T>): number => Number(now < backend.avoidUntil || backend.probing);
+    const avoided = (backend: Backend<T>): number => Number(backend.health.isAvoided(now));
     let best: Backend<T> | undefined;
     for (const backend of this.#backends.values()) {
       if (tried.has(backend)) continue;
