@@ -6,14 +6,18 @@ import { systemClock } from '../../core/time/clock.js';
 import { type PoolOptions, poolRules } from '../../lifecycle/pool/options.js';
 import { pool } from '../../lifecycle/pool/pool.js';
 import type { Pool } from '../../lifecycle/pool/types.js';
+import { hostListOf } from '../shared/host-list.js';
 import type { ConnectionOptions } from '../shared/recipe.js';
 import { checkTarget } from '../shared/target.js';
-import { driver, mysql } from './mysql.js';
+import { driver, type MysqlConfig, mysql } from './mysql.js';
 import { buildFacade, type MysqlPool } from './mysql-pool.js';
 import { mysql2 } from './session.js';
 
 /** Options of `createPool`: those of mysql2's, of `pool` and of the `mysql` recipe. Where two say the same, `pool`'s wins. */
-export type CreatePoolOptions = MysqlPoolOptions & PoolOptions<Connection> & ConnectionOptions<Connection>;
+export type CreatePoolOptions = Omit<MysqlPoolOptions, keyof MysqlConfig> &
+  MysqlConfig &
+  PoolOptions<Connection> &
+  ConnectionOptions<Connection>;
 
 /** What `createPool` gives. */
 export interface DropInPool extends MysqlPool {
@@ -51,8 +55,17 @@ function flatten(given: string | CreatePoolOptions): CreatePoolOptions {
   const entries = Object.entries(typeof given === 'string' ? { uri: given } : given);
   const { uri, ...options } = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
   const { ConnectionConfig } = mysql2 as unknown as { ConnectionConfig: { parseUrl(url: string): object } };
-  for (const [key, value] of Object.entries(uri ? ConnectionConfig.parseUrl(checkTarget(driver, uri)) : {}))
-    options[key] ||= value;
+  if (!uri) return options;
+  const list = hostListOf(driver, uri);
+  const parts = ConnectionConfig.parseUrl(checkTarget(driver, list?.hosts[0].target ?? uri));
+  if (list)
+    Object.assign(parts, {
+      target_session_attrs: list.wanted,
+      load_balance_hosts: list.shuffle ? 'random' : 'disable',
+    });
+  if (list?.hosts[0].name)
+    Object.assign(parts, { host: list.hosts.map(({ host }) => host), port: list.hosts.map(({ port }) => port) });
+  for (const [key, value] of Object.entries(parts)) options[key] ||= value;
   return options;
 }
 
@@ -110,6 +123,7 @@ export function createPool(config: string | CreatePoolOptions): DropInPool {
     acquireTimeoutMs: Infinity,
     openTimeoutMs: Infinity,
     maxLifetimeMs: Infinity,
+    closeTimeoutMs: Infinity,
     retryOpen: false,
     ...options,
   });

@@ -1,13 +1,16 @@
 import type { Pool, PoolConnection, PoolOptions, PrepareStatementInfo as Statement } from 'mysql2';
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
+import { proxyTarget } from '../../core/strategies/layers.js';
 import { ignore } from '../../core/support/async.js';
 import type { Source } from '../../core/types.js';
+import { firstHostOf } from '../shared/host-list.js';
 import { peer } from '../shared/peer.js';
 import { type Checkout, callBack, type FacadeOptions, inCallerContext, PoolFacade } from '../shared/pool-facade.js';
 import { dropQueryDefaults, isCached, refusedCommand, takeQueryDefaults } from './commands.js';
+import { driver } from './mysql.js';
 import { poolQueries } from './pool-queries.js';
-import { callbackConnection, mysql2 } from './session.js';
+import { callbackConnection, mysql2, sessionOf } from './session.js';
 
 /** A mysql2 pool, with the counts that mysql2's own keeps private. */
 export interface MysqlPool extends Pool {
@@ -57,14 +60,20 @@ export function buildFacade(
   const translate = asDriver?.translate ?? ((error: unknown) => error);
   const announced = new WeakSet<Connection>();
   const facade = new PoolFacade('mysqlPool', resource, options, {
-    firstCheckout: (connection) => asDriver ?? facade.emit(pool, 'connection', [callbackConnection(connection)]),
+    firstCheckout: (connection) => asDriver ?? announce(connection, callbackConnection(connection)),
   });
-  const target = facade.target as string | PoolOptions | undefined;
+  const target = firstHostOf(driver, facade.target) as string | PoolOptions | undefined;
   // A real pool, for its escape, format and promise(). With these limits it starts no timer, whatever a URL says.
   const config = typeof target === 'string' ? { uri: target } : target;
   const pool = mysql2.createPool({ ...config, connectionLimit: 1, maxIdle: 1 });
   if (target === undefined) dropQueryDefaults(pool);
   showSettings(pool, facade);
+
+  /** What a `connection` listener sends is set-up, so a database that it chooses stays. */
+  function announce(connection: Connection, shown: object): void {
+    facade.emit(pool, 'connection', [shown]);
+    sessionOf(proxyTarget(connection) as Connection)?.keepChosenDatabase();
+  }
 
   function connectionFor(checkout: Checkout<Connection>, stable: boolean): PoolConnection {
     const connection = callbackConnection(checkout.connection);
@@ -98,7 +107,7 @@ export function buildFacade(
     asDriver?.held.add(lent);
     if (asDriver && !announced.has(checkout.identity)) {
       announced.add(checkout.identity);
-      emit('connection');
+      announce(checkout.connection, lent);
     }
     emit('acquire');
     return lent;

@@ -1,7 +1,10 @@
-import type { Connection, ConnectionOptions as MysqlConfig } from 'mysql2/promise';
+import type { Connection, ConnectionOptions as DriverConfig } from 'mysql2/promise';
+import { LeaseholdError } from '../../core/errors.js';
 import type { Resource } from '../../core/types.js';
+import type { WithHosts } from '../shared/host-list.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
-import { MysqlSession } from './session.js';
+import type { ConfigFunction } from '../shared/target-source.js';
+import { MysqlSession, parseOptions } from './session.js';
 import { probe, watchStatements } from './statement-watch.js';
 
 /** Error numbers, since their names differ between MySQL and MariaDB. */
@@ -26,13 +29,36 @@ const PERMANENT_CODES: readonly unknown[] = [
   'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED',
 ];
 
-export const driver: Driver<Connection, MysqlConfig> = {
+/** Gives the password for each new connection, as when it is a token that expires. */
+export type PasswordFunction = (login: { host: string; port: number; user: string }) => string | PromiseLike<string>;
+
+/** A mysql2 config, which may name several hosts and have a function for its password. */
+export type MysqlConfig = WithHosts<Omit<DriverConfig, 'password'>> & {
+  password?: string | PasswordFunction | undefined;
+};
+
+async function withPassword(config: DriverConfig, ask: PasswordFunction): Promise<DriverConfig> {
+  const { host, port, user } = parseOptions(config);
+  const password: unknown = await ask({ host, port, user });
+  if (typeof password === 'string') return { ...config, password };
+  throw new LeaseholdError(
+    'INVALID_OPTION',
+    `mysql: the password function must give a string, not ${typeof password}.`,
+  );
+}
+
+export const driver: Driver<Connection, DriverConfig> = {
   name: 'mysql',
   schemes: ['mysql', 'mysql2', 'mariadb'],
   takesPath: false,
   urlField: 'uri',
+  configOverridesUrl: true,
   poolOptions: ['connectionLimit', 'maxIdle', 'idleTimeout', 'queueLimit', 'waitForConnections', 'resetOnRelease'],
-  start: (target, broken) => new MysqlSession(target, broken),
+  start: (target, broken, _changes, renew) => new MysqlSession(target, broken, renew),
+  askPassword(target) {
+    const { password } = target as MysqlConfig;
+    return typeof password === 'function' ? withPassword(target as DriverConfig, password) : undefined;
+  },
   watchStatements,
   probe,
   isPermanent: (error) =>
@@ -40,9 +66,15 @@ export const driver: Driver<Connection, MysqlConfig> = {
 };
 
 /**
- * MySQL or MariaDB connections with mysql2's promise API, from a URL or a mysql2 config. One that comes back inside a
- * transaction is rolled back, and one that is closed while a statement runs has that statement killed on the server.
+ * MySQL or MariaDB connections with mysql2's promise API, from a URL, a mysql2 config, or a function that gives either
+ * for each new connection. One that comes back inside a transaction is rolled back, and one that is closed while a
+ * statement runs has that statement killed on the server.
+ *
+ * @example mysql('mysql://a:3306,b:3306/shop?target_session_attrs=read-write')
  */
-export function mysql(target: string | MysqlConfig, options?: ConnectionOptions<Connection>): Resource<Connection> {
-  return connectionRecipe(driver, target, options);
+export function mysql(
+  target: string | MysqlConfig | ConfigFunction<MysqlConfig>,
+  options?: ConnectionOptions<Connection>,
+): Resource<Connection> {
+  return connectionRecipe(driver, target as DriverConfig, options);
 }

@@ -34,9 +34,10 @@ export class PrepareFlusher {
   }
 
   async #flushOn(companion: Companion, connection: Connection, id: string): Promise<boolean> {
+    const sender = await companion.connection;
     // Behind a load balancer it may have reached another server. Only the right one has the branch's lock.
-    if (!(await isLocked(companion.connection, id))) return false;
-    await flushEngineLog(connection, companion.connection);
+    if (!(await isLocked(sender, id))) return false;
+    await flushEngineLog(connection, sender);
     return true;
   }
 }

@@ -5,8 +5,10 @@ import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import type { Connection as CallbackConnection } from 'mysql2';
 import type { Connection, ConnectionOptions } from 'mysql2/promise';
+import { proxyTarget } from '../../core/strategies/layers.js';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
+import type { Renew } from '../shared/recipe.js';
 import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed } from '../shared/session.js';
 import { COMMIT, quoteName, ROLLBACK, readRow, readRows } from './sql.js';
 import { changesDatabase } from './statements.js';
@@ -29,7 +31,7 @@ interface Internals extends CallbackConnection {
   serverStatus: number;
   handlePacket(packet?: { isError(): boolean }): void;
   _command?: Command | null;
-  _commands: { length: number; shift(): Command | undefined };
+  _commands: { length: number; shift(): Command | undefined; toArray(): Command[] };
   _paused: boolean;
   _closing?: boolean;
   _fatalError: unknown;
@@ -89,32 +91,54 @@ export function onClose(connection: Connection, listener: () => void): () => voi
   return () => void stream.off('close', listener);
 }
 
+type Login = Required<Pick<ConnectionOptions, 'host' | 'port' | 'user'>> & { socketPath?: string };
+
+/** Where a config leads and as whom, with its URL and mysql2's defaults taken into account. */
+export function parseOptions(options: ConnectionOptions): Login {
+  const { ConnectionConfig } = mysql2 as unknown as { ConnectionConfig: new (options: object) => Login };
+  return new ConnectionConfig({ ...options });
+}
+
+/** For each connection of `mysql()`, the way to the options for another to the same server. */
+const renewals = new WeakMap<CallbackConnection, (signal: AbortSignal) => Promise<ConnectionOptions>>();
+
 /** A second connection with the settings of another. */
 export interface Companion {
-  readonly connection: Connection;
+  readonly connection: Promise<Connection>;
   readonly open: boolean;
   close(): void;
 }
 
 /** Opens a companion, which closes with `original`. There is none for a connection that was given a ready-made stream. */
 export function companionOf(original: Connection): Companion | undefined {
-  const { config, stream } = callbackConnection(original) as Internals;
+  const internals = callbackConnection(original) as Internals;
+  const { config, stream } = internals;
   if (stream.destroyed || (config.stream && typeof config.stream !== 'function')) return undefined;
-  // This is how mysql2's own pool opens connections from settings that it has already parsed.
-  const { Connection: Dialled } = mysql2 as unknown as { Connection: new (options: object) => Internals };
-  const inner = new Dialled({ config });
+  const closed = new AbortController();
+  let inner: Internals | undefined;
   const close = (): void => {
     stopWatching();
-    destroySocket(inner);
+    closed.abort();
+    if (inner) destroySocket(inner);
   };
   const stopWatching = onClose(original, close);
-  inner.on('error', close).on('end', close);
-  inner.stream.once('close', close).unref();
+  async function connect(): Promise<Connection> {
+    const renewed = await renewals.get(proxyTarget(internals) as Internals)?.(closed.signal);
+    closed.signal.throwIfAborted();
+    // This is how mysql2's own pool opens connections from settings that it has already parsed.
+    const { Connection: Dialled } = mysql2 as unknown as { Connection: new (options: object) => Internals };
+    inner = new Dialled({ config: renewed ? parseOptions(renewed) : config });
+    inner.on('error', close).on('end', close);
+    inner.stream.once('close', close).unref();
+    return inner.promise();
+  }
+  const connection = connect();
+  connection.catch(close);
   return {
-    connection: inner.promise(),
+    connection,
     close,
     get open() {
-      return !inner.stream.destroyed;
+      return !closed.signal.aborted && !inner?.stream.destroyed;
     },
   };
 }
@@ -124,11 +148,17 @@ export function failCommand(command: Command, error: unknown): void {
   else command.emit('error', error);
 }
 
+const sessions = new WeakMap<Connection, MysqlSession>();
+
+/** The session behind a connection, if `mysql()` made it. */
+export const sessionOf = (connection: Connection): MysqlSession | undefined => sessions.get(connection);
+
 export class MysqlSession implements Session<Connection> {
   readonly value: Connection;
   readonly #internals: Internals;
   readonly #config: ConnectionOptions;
   readonly #broken: (cause: unknown) => void;
+  readonly #renew: Renew<ConnectionOptions>;
   #autocommit = AUTOCOMMIT;
   /** The server's id for this connection, and the address and port that it sees it come from. */
   #thread: Thread | undefined;
@@ -139,12 +169,15 @@ export class MysqlSession implements Session<Connection> {
   #database: string | undefined;
   #sawUse = false;
 
-  constructor(target: string | ConnectionOptions, broken: (cause: unknown) => void) {
-    this.#config = typeof target === 'string' ? { uri: target } : target;
+  constructor(target: string | ConnectionOptions, broken: (cause: unknown) => void, renew: Renew<ConnectionOptions>) {
+    this.#config = asOptions(target);
+    this.#renew = renew;
     this.#broken = broken;
-    this.#internals = this.#createConnection();
+    this.#internals = createConnection(this.#config);
+    renewals.set(this.#internals, (signal) => this.#renewedConfig(signal));
     interceptErrors(this.#internals, broken);
     this.value = this.#internals.promise();
+    sessions.set(this.value, this);
   }
 
   get state(): Session<Connection>['state'] {
@@ -186,6 +219,15 @@ export class MysqlSession implements Session<Connection> {
     if (!this.#autocommit && this.state === 'dirty') await this.value.query(COMMIT);
   }
 
+  /** If a `USE` is among the commands that are under way, its database becomes the one to return to. */
+  keepChosenDatabase(): void {
+    const { _command, _commands } = this.#internals;
+    if (![_command, ..._commands.toArray()].some((command) => command && this.#isUse(command))) return;
+    currentDatabase(this.value).then((database) => {
+      this.#database = database;
+    }, ignore);
+  }
+
   ping(): Promise<unknown> {
     return this.value.ping();
   }
@@ -224,18 +266,25 @@ export class MysqlSession implements Session<Connection> {
     destroySocket(this.#internals);
   }
 
-  /** mysql2 writes into the options that it is given, so it gets a copy. */
-  #createConnection(): Internals {
-    const connection = mysql2.createConnection({ ...this.#config }) as Internals;
-    // The server would run and commit statements that were sent ahead, even after their connection is taken away.
-    // It is turned off only now, because a URL's parameter overrules a `false` in the options.
-    if (Reflect.get(connection.config, 'pipelining')) Reflect.set(connection.config, 'pipelining', 0);
-    return connection;
+  /** The options for a second connection to this server. The first one's password may have expired since. */
+  async #renewedConfig(signal: AbortSignal): Promise<ConnectionOptions> {
+    const renewed = await this.#renew(signal).then(asOptions, () => this.#config);
+    signal.throwIfAborted();
+    if (renewed === this.#config) return renewed;
+    const { host, port, socketPath, user } = parseOptions(this.#config);
+    // Only the same user may kill this connection without a privilege.
+    return parseOptions(renewed).user === user
+      ? ({ ...renewed, host, port, socketPath } as ConnectionOptions)
+      : this.#config;
   }
 
   get #loginChanged(): boolean {
     const { user, database } = this.#internals.config;
     return this.#login !== undefined && (user !== this.#login.user || database !== this.#login.database);
+  }
+
+  #isUse({ sql }: Command): boolean {
+    return changesDatabase(String(sql), () => statusOf(this.value));
   }
 
   #watchPackets(): void {
@@ -247,7 +296,7 @@ export class MysqlSession implements Session<Connection> {
       const command = internals._command;
       // A paused connection sets the packet aside, and comes here again with it.
       if (packet && command && !internals._paused) {
-        if (command !== seen) this.#sawUse ||= changesDatabase(String(command.sql), () => statusOf(this.value));
+        if (command !== seen) this.#sawUse ||= this.#isUse(command);
         seen = command;
         // A procedure can begin a transaction and then fail. Errors carry no flags, so assume it until the next reply.
         if (packet.isError()) internals.serverStatus |= IN_TRANSACTION;
@@ -276,7 +325,7 @@ export class MysqlSession implements Session<Connection> {
 
   /** The server does not notice a closed socket while a statement waits for a lock, so a second connection tells it. */
   async #kill(thread: Thread, deadline: AbortSignal): Promise<void> {
-    const killer = this.#createConnection().on('error', ignore);
+    const killer = createConnection(await this.#renewedConfig(deadline)).on('error', ignore);
     deadline.addEventListener('abort', () => destroySocket(killer));
     const connection = killer.promise();
     // After a restart, or behind a load balancer, the same id can belong to someone else.
@@ -291,6 +340,18 @@ export class MysqlSession implements Session<Connection> {
   get #lostByServer(): boolean {
     return this.#internals.stream.readableEnded || this.#internals.stream.errored !== null;
   }
+}
+
+const asOptions = (target: string | ConnectionOptions): ConnectionOptions =>
+  typeof target === 'string' ? { uri: target } : target;
+
+/** mysql2 writes into the options that it is given, so it gets a copy. */
+function createConnection(options: ConnectionOptions): Internals {
+  const connection = mysql2.createConnection({ ...options }) as Internals;
+  // The server would run and commit statements that were sent ahead, even after their connection is taken away.
+  // It is turned off only now, because a URL's parameter overrules a `false` in the options.
+  if (Reflect.get(connection.config, 'pipelining')) Reflect.set(connection.config, 'pipelining', 0);
+  return connection;
 }
 
 interface Thread {

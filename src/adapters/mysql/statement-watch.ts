@@ -4,7 +4,7 @@ import type { Connection } from 'mysql2/promise';
 import type { ServerProbe } from '../shared/failover.js';
 import { interceptCalls, type StatementListener } from '../shared/session.js';
 import { callbackConnection } from './session.js';
-import { readRows } from './sql.js';
+import { readRow } from './sql.js';
 
 interface Packet {
   offset: number;
@@ -38,14 +38,22 @@ export function watchStatements(connection: Connection, listener: StatementListe
   });
 }
 
+/** MariaDB 12 gives words in place of numbers. */
+async function takesWrites(connection: Connection): Promise<boolean> {
+  const row = await readRow(connection, '@@read_only, @@innodb_read_only');
+  return row.length > 0 && row.every((value) => value === '0' || value === 'OFF');
+}
+
 export const probe: ServerProbe<Connection> = {
   addressOf(connection) {
     const { stream } = callbackConnection(connection) as unknown as { stream: Socket };
     return `${stream.remoteAddress}:${stream.remotePort}`;
   },
-  async isWritable(connection) {
-    // Not every server that speaks this protocol has these variables. MariaDB 12 gives words in place of numbers.
-    const [row] = await readRows(connection, 'select @@read_only, @@innodb_read_only').catch(() => []);
-    return row?.every((value) => value === '0' || value === 'OFF') ?? false;
+  // Not every server that speaks this protocol has the variables.
+  isWritable: (connection) => takesWrites(connection).catch(() => false),
+  // Reading the state of replication takes a privilege, so a replica is known by being read-only.
+  async roleOf(connection) {
+    const readOnly = !(await takesWrites(connection));
+    return { standby: readOnly, readOnly };
   },
 };

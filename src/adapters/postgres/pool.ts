@@ -6,6 +6,7 @@ import { isError } from '../../core/support/is-error.js';
 import { invalid } from '../../core/support/options.js';
 import { type Clock, systemClock } from '../../core/time/clock.js';
 import { type Pool as Connections, pool } from '../../lifecycle/pool/index.js';
+import type { WithHosts } from '../shared/host-list.js';
 import { type Checkout, PoolFacade } from '../shared/pool-facade.js';
 import { ConnectionResource } from '../shared/recipe.js';
 import { interceptCalls } from '../shared/session.js';
@@ -66,8 +67,7 @@ class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inh
     const recipe = new ConnectionResource<Client, PoolConfig>(
       {
         ...driver,
-        // Read for each connection, since a program may change `options`.
-        start: (_, broken) => driver.start(clientConfigIn(this.options), broken, {}),
+        currentTarget: () => clientConfigIn(this.options),
         closing: () => this.#keep(this.#kept),
       },
       { connectionString: this.options.connectionString, pipeline: this.options.pipeline },
@@ -246,4 +246,7 @@ Object.defineProperty(DropInPool, 'name', { value: 'Pool' });
  *
  * @example const db = new Pool({ connectionString, max: 20 })
  */
-export const Pool = DropInPool as unknown as new (config?: PoolConfig) => Pool;
+export const Pool = DropInPool as unknown as Omit<typeof PgPool, 'prototype'> & {
+  new (config?: WithHosts<PoolConfig>): Pool;
+  prototype: Pool;
+};

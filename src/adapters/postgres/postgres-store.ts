@@ -6,6 +6,7 @@ import type { AcquireOptions, Source } from '../../core/types.js';
 import { cancellationOf } from '../../core/waiting/acquire-context.js';
 import { Semaphore } from '../../core/waiting/semaphore.js';
 import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
+import { recipeBeside } from '../shared/recipe.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
 import { findTable } from './find-table.js';
 import { postgres } from './postgres.js';
@@ -79,6 +80,8 @@ class PostgresStore extends ServerStore<Client> implements Store {
   }
 
   protected recipeLike(client: Client): Source<Client> {
+    const beside = recipeBeside(client);
+    if (beside !== undefined) return beside;
     // With a socket of the user's own making, the host and port in the settings may be another server's.
     if (!client.host.startsWith('/') && (client.connection.stream as Socket).remotePort !== client.port) {
       const message = 'cannot copy a connection that has its own stream. Set notifications to a recipe, or to false.';

@@ -1,7 +1,9 @@
 import type { Client, ClientConfig } from 'pg';
 import type { Resource } from '../../core/types.js';
+import type { WithHosts } from '../shared/host-list.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import type { Session } from '../shared/session.js';
+import type { ConfigFunction } from '../shared/target-source.js';
 import { PlainSession } from './plain-session.js';
 import { createClient, PostgresSession, speaksProtocol } from './session.js';
 import { probe, watchStatements } from './statement-watch.js';
@@ -49,10 +51,19 @@ export const driver: Driver<Client, ClientConfig> = {
       : PERMANENT_CLASS.test(String(code)),
 };
 
+/** A `pg.Client` config, which may name several hosts. */
+export type PostgresConfig = WithHosts<ClientConfig>;
+
 /**
- * PostgreSQL connections, from a URL or a `pg.Client` config. One that comes back inside a transaction is rolled
- * back, and one that is closed while a statement runs has that statement cancelled on the server.
+ * PostgreSQL connections, from a URL, a `pg.Client` config, or a function that gives either for each new connection.
+ * One that comes back inside a transaction is rolled back, and one that is closed while a statement runs has that
+ * statement cancelled on the server.
+ *
+ * @example postgres('postgres://a:5432,b:5432/shop?target_session_attrs=read-write')
  */
-export function postgres(target: string | ClientConfig, options?: ConnectionOptions<Client>): Resource<Client> {
-  return connectionRecipe(driver, target, options);
+export function postgres(
+  target: string | PostgresConfig | ConfigFunction<PostgresConfig>,
+  options?: ConnectionOptions<Client>,
+): Resource<Client> {
+  return connectionRecipe(driver, target as ClientConfig, options);
 }

@@ -47,4 +47,12 @@ export const probe: ServerProbe<Client> = {
     const result = await send(client, 'show transaction_read_only').catch(() => undefined);
     return result?.rows[0]?.[0] === 'off';
   },
+  // What was reported at login will not do: a pooler repeats what an earlier server told it.
+  async roleOf(client) {
+    const { rows } = await send(
+      client,
+      `select pg_catalog.pg_is_in_recovery(), current_setting('transaction_read_only')`,
+    );
+    return { standby: rows[0]?.[0] === 't', readOnly: rows[0]?.[1] === 'on' };
+  },
 };

@@ -3,6 +3,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import type { Rules } from '../../core/support/options.js';
 import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
+import { recipeBeside } from '../shared/recipe.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
 import { anyNodeOptions, dropSilentNodes } from './cluster-nodes.js';
 import { redis } from './redis.js';
@@ -104,7 +105,9 @@ class RedisStore extends ServerStore<Client> implements Store {
   protected async recipeLike(client: Client): Promise<Source<Client>> {
     if (isCluster(client)) return redis(await anyNodeOptions(client));
     // Connections to the Sentinels would keep the process alive. Waiters poll until Sentinel has cut this one.
-    return redis({ ...client.options, failoverDetector: false } as RedisOptions);
+    const undetected = (target: string | RedisOptions) =>
+      typeof target === 'string' ? target : { ...target, failoverDetector: false };
+    return recipeBeside(client, undetected) ?? redis(undetected(client.options as RedisOptions));
   }
 
   /** One dead node must not cost a cluster client its connections to the others, nor what it knows of them. */

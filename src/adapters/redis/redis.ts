@@ -2,6 +2,7 @@ import type { Redis, RedisOptions } from 'ioredis';
 import type { Resource } from '../../core/types.js';
 import { type ConnectionOptions, connectionRecipe, type Driver } from '../shared/recipe.js';
 import { interceptCalls } from '../shared/session.js';
+import type { ConfigFunction } from '../shared/target-source.js';
 import { RedisSession } from './session.js';
 
 const PERMANENT = /^(WRONGPASS|NOAUTH|NOPERM|DENIED|ERR invalid password|ERR DB index|ERR SELECT is not allowed)/;
@@ -23,9 +24,13 @@ const driver: Driver<Redis, RedisOptions> = {
 };
 
 /**
- * Redis connections, from a URL or ioredis options. Each client is one connection and never reconnects by itself:
- * the strategy around it replaces it, and its holder is told. With `sentinels`, a failover breaks it too.
+ * Redis connections, from a URL, ioredis options, or a function that gives either for each new connection. Each client
+ * is one connection and never reconnects by itself: the strategy around it replaces it, and its holder is told. With
+ * `sentinels`, a failover breaks it too.
  */
-export function redis(target: string | RedisOptions, options?: ConnectionOptions<Redis>): Resource<Redis> {
+export function redis(
+  target: string | RedisOptions | ConfigFunction<RedisOptions>,
+  options?: ConnectionOptions<Redis>,
+): Resource<Redis> {
   return connectionRecipe(driver, target, options);
 }

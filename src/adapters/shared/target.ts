@@ -13,6 +13,8 @@ export interface TargetRules {
   takesPath: boolean;
   /** The field of the config that holds a URL. */
   urlField?: string;
+  /** Whether the config's `host` wins over that URL's. */
+  configOverridesUrl?: boolean;
   /** Options of the driver's own pool, which a single connection would silently ignore. */
   poolOptions?: readonly string[];
 }
@@ -53,11 +55,11 @@ const REPLACEMENTS: Record<string, string> = {
  * Throws `INVALID_OPTION` for a URL or config that is unsafe, bound to fail, or would reach the default server.
  * Gives the target in a form that the driver reads correctly.
  */
-export function checkTarget<Target>(rules: TargetRules, target: Target): Target {
+export function checkTarget<Target>(rules: TargetRules, target: Target, what = 'the first argument'): Target {
   const { name, urlField, poolOptions = [] } = rules;
   if (typeof target === 'string') return checkUrl(rules, target) as Target;
   if (typeof target !== 'object' || !target || Array.isArray(target) || target instanceof URL || 'then' in target) {
-    throw invalid(name, 'the first argument', target, "a URL string or the driver's config object");
+    throw invalid(name, what, target, "a URL string or the driver's config object");
   }
   let config = target as Record<string, unknown>;
   if (urlField !== undefined && urlField in config && (config[urlField] || !config.host)) {
