@@ -66,7 +66,7 @@ test.each(steps)('$title', { timeout: 60_000 }, async ({ title, files, output })
     return;
   }
   const { child, ended } = run(MAIN);
-  if (output === 'listening\n') {
+  if (output.startsWith('listening')) {
     await once(child.stdout, 'data');
     const response = await fetch(`http://127.0.0.1:${env.PORT}/scone`, { method: 'POST' }).finally(() => child.kill());
     expect(response.status).toBe(201);

@@ -12,6 +12,8 @@ import { guarded, ignore } from '../../core/support/async.js';
 import { checkOptions, is } from '../../core/support/options.js';
 import type { Source } from '../../core/types.js';
 import { waitOrAbort } from '../../core/waiting/wait-or-abort.js';
+import { JoiningResource } from '../../lifecycle/coordinator/joining/joining-resource.js';
+import { noteDirectUse } from '../../lifecycle/coordinator/joining/scope.js';
 import type { Settings } from '../../lifecycle/pool/options.js';
 import { type InternalPool, poolsIn } from '../../lifecycle/pool/pool.js';
 import { type CheckoutMethods, CheckoutProxy } from './checkout-proxy.js';
@@ -61,6 +63,8 @@ export class PoolFacade<T extends object> {
   /** The outermost pool of the nesting. Without one, the counts are this facade's own. */
   readonly #pool: InternalPool<T> | undefined;
   readonly #recipe: ConnectionResource<object> | undefined;
+  /** The innermost pool, unless its values come through a coordinator's `resource`. */
+  readonly #directPool: object | undefined;
   readonly #stableIdentity: boolean | undefined;
   readonly #kysely = new KyselyDetector();
   /** For callers who get the same object each time: a connection's proxy, and the checkout that it last served. */
@@ -86,7 +90,9 @@ export class PoolFacade<T extends object> {
     const strategies = layers.filter((layer) => layer instanceof Component);
     this.#recipe = layers.find((layer) => layer instanceof ConnectionResource);
     this.target = this.#recipe?.target;
-    this.#pool = poolsIn(this.#source)[0];
+    const pools = poolsIn(this.#source);
+    this.#pool = pools[0];
+    this.#directPool = layers.some((layer) => layer instanceof JoiningResource) ? undefined : pools.at(-1);
     this.#timing = strategies[0]?.context ?? this.#context;
   }
 
@@ -113,6 +119,7 @@ export class PoolFacade<T extends object> {
   /** `timeoutMs` replaces the source's `acquireTimeoutMs`. */
   async checkOut(timeoutMs?: number): Promise<Checkout<T>> {
     if (this.ending) throw new LeaseholdError('CLOSED', `${this.#context.label} cannot be used after end().`);
+    if (this.#directPool !== undefined) noteDirectUse(this.#directPool);
     const signal = currentSignal();
     let handle: BaseHandle<T>;
     this.#waiting++;

@@ -1,5 +1,6 @@
 // Joined transactions on real servers. `orders` is as it came, with prepared transactions turned off.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { cancelOn } from 'leasehold';
 import { pgPool, postgresLog, postgresLogSql } from 'leasehold/postgres';
 import Cursor from 'pg-cursor';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
@@ -8,6 +9,7 @@ import { recordingLogger } from '../../support/fakes.js';
 import { startPgBouncer } from '../../support/pgbouncer.js';
 import { startProxy } from '../../support/proxy.js';
 import { describePgBouncer } from '../../support/suites.js';
+import { until } from '../recipe-contract.js';
 import { failure, fixtures, keysOn, preparedOn, put, TABLE } from './commit-support.js';
 
 const { connect, participant, start } = fixtures();
@@ -49,6 +51,21 @@ async function own(db, work, begin = 'BEGIN') {
     client.release();
   }
 }
+
+test.each([
+  ['around', (shop, signal, work) => cancelOn(signal, () => shop.transaction(work))],
+  ['inside', (shop, signal, work) => shop.transaction(() => cancelOn(signal, work).catch(() => {}))],
+])('cancelOn %s a transaction stops its statement, and nothing commits', async (_, run) => {
+  const { shop, a } = shopOn();
+  const sleeping = async () => (await orders.query(`select from pg_stat_activity where wait_event = 'PgSleep'`)).length;
+  const request = new AbortController();
+  const failed = failure(run(shop, request.signal, () => put(a, 'lost').then(() => a.query('select pg_sleep(60)'))));
+  await until(async () => (await sleeping()) === 1);
+  request.abort();
+  await failed;
+  await until(async () => (await sleeping()) === 0);
+  expect(await keysOn(orders)).toEqual([]);
+});
 
 describe('without a log', () => {
   test('one writer commits beside a reader, on a server that cannot prepare, and no table is made', async () => {
@@ -171,6 +188,18 @@ describe('BEGIN and the receipt travel with the first write', () => {
     const error = await failure(shop.transaction(() => put(a, 'x').then(() => put(a, 'x').catch(() => {}))));
     expect(error).toMatchObject({ code: 'TX_ABORTED', message: expect.stringMatching(/duplicate key.*work went on/) });
   });
+});
+
+test("a facade on the participant's own pool is warned of once, inside a transaction only", async () => {
+  const [logger, a] = [recordingLogger(), participant(orders.url)];
+  const shop = start({ a }, { logger, log: undefined });
+  const [direct, joining] = [pgPool(a.resource), pgPool(shop.resource('a'))];
+  await direct.query('select 1');
+  await shop.transaction(() => joining.query('select 1'));
+  await shop.transaction(() => shop.transaction(() => direct.query('select 1'), { propagation: 'not-supported' }));
+  expect(logger.warnings).toEqual([]);
+  await shop.transaction(() => Promise.all([direct.query('select 1'), direct.query('select 2')]));
+  expect(logger.warnings).toMatchObject([{ event: 'not-joined', participant: 'a' }]);
 });
 
 describe('callbacks', () => {

@@ -31,9 +31,12 @@ export class Propagator {
   readonly #resources = new Map<Member, JoiningResource>();
   /** What a transaction that names no level is sure to have, whoever joins it. */
   readonly #leastIsolation: Isolation;
+  /** Those of whose direct use there has been no warning yet. */
+  readonly #unwarned: Set<Member>;
   #servesOrm = false;
 
   constructor(context: Context, runner: Runner, members: readonly Member[]) {
+    this.#unwarned = new Set(members);
     const levels = members.map(({ participant }) => participant.isolation ?? 'read committed');
     this.#leastIsolation = levels.reduce((least, level) => (isStronger(least, level) ? level : least));
     this.#context = context;
@@ -81,7 +84,9 @@ export class Propagator {
         // Prisma and data loaders merge the calls of one turn of the event loop, and send them in the first caller's context.
         if (this.#servesOrm) await nextTurn();
         if (!transaction.active) throw transaction.refusal();
-        const scope = { transaction, view, savepoints: [], connections: running.connections };
+        // The work of `run` is given its clients, so it knows that the pool is something else.
+        const onDirectUse = members.length === 0 ? this.#warnOfDirectUse : undefined;
+        const scope = { transaction, view, savepoints: [], connections: running.connections, onDirectUse };
         const result = await this.#scopes.run(scope, () => work(clients, view));
         transaction.checkComplete();
         return result;
@@ -176,6 +181,16 @@ export class Propagator {
     const scope = this.#scopes.current;
     return scope?.transaction === transaction ? scope.savepoints : [];
   }
+
+  readonly #warnOfDirectUse = (pool: object): void => {
+    for (const member of this.#unwarned) {
+      if (member.pool !== pool) continue;
+      this.#unwarned.delete(member);
+      const advice = `Build the facade on resource(${JSON.stringify(member.name)}), or if this is meant, use the propagation "not-supported".`;
+      const message = `saw the pool of ${member.label} used directly inside a transaction, which cannot roll that back. ${advice}`;
+      this.#context.log('warn', 'not-joined', message, { participant: member.name });
+    }
+  };
 
   #viewOf(transaction: JoinableTransaction): Transaction {
     const { id, controller } = transaction.running;

@@ -15,6 +15,8 @@ export interface Scope {
   readonly savepoints: readonly Savepoint[];
   /** What is held while it runs, also by a suspended transaction. */
   readonly connections: Connections | undefined;
+  /** Called when a facade lends from `pool` without going through any coordinator. */
+  readonly onDirectUse?: ((pool: object) => void) | undefined;
   /** Called before each use of a participant. */
   readonly onUse?: (() => void) | undefined;
 }
@@ -32,6 +34,13 @@ export class Scopes {
   run<R>(scope: Scope, work: () => R | PromiseLike<R>): Promise<R> {
     return storage.run(new Map(storage.getStore()).set(this, scope), async () => await work());
   }
+}
+
+/** Lets the caller's transactions warn of a statement that its author probably takes for a part of them. */
+export function noteDirectUse(pool: object): void {
+  const scopes = storage.getStore();
+  if (scopes !== undefined)
+    for (const scope of scopes.values()) if (scope.transaction?.active) scope.onDirectUse?.(pool);
 }
 
 export function outside(connections: Connections | undefined): Scope {
