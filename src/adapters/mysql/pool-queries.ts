@@ -23,7 +23,9 @@ function withConnection(pool: Pool, fail: Callback, send: (connection: PoolConne
   pool.getConnection((error, connection) => {
     if (error) return fail(error);
     try {
-      (send(connection) as Command | undefined)?.once('end', () => connection.release());
+      // Listeners for `release` may look for the caller's request in their context.
+      const release = inCallerContext(() => connection.release());
+      (send(connection) as Command | undefined)?.once('end', release);
     } catch (cause) {
       connection.release();
       fail(cause);
@@ -45,7 +47,7 @@ export function poolQueries(pool: Pool): object {
     query(...args: unknown[]): Query {
       const query = createQuery(args, connectionConfig);
       query.namedPlaceholders ??= connectionConfig.namedPlaceholders;
-      const callback = inCallerContext(query.onResult);
+      const callback = query.onResult;
       let held: PoolConnection | undefined;
       let abandoned = false;
       if (!callback) {
@@ -61,8 +63,9 @@ export function poolQueries(pool: Pool): object {
         (connection) => {
           if (abandoned) return void connection.release();
           held = connection;
-          if (callback) query.onResult = returningOnError(connection, callback);
-          else query.once('error', (error) => returnAfter(error, connection));
+          const answer = inCallerContext(returningOnError(connection, callback));
+          if (callback) query.onResult = answer;
+          else query.once('error', answer);
           return connection.query(query as never);
         },
       );

@@ -1,4 +1,5 @@
 // Each promise is put to mysql2's own pool as well, so that it is known to be the driver's behaviour.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { createPool } from 'leasehold/mysql';
 import { ManualClock } from 'leasehold/testing';
@@ -54,6 +55,12 @@ export function createPoolCases(server) {
     test("runs a connection listener's query before any other", async () => {
       const pool = open({}).on('connection', (one) => one.query('set @tag = 7'));
       expect((await pool.promise().query('select @tag + 0 as tag'))[0]).toEqual([{ tag: 7 }]);
+    });
+
+    test('stays in the database that a connection listener chose', async () => {
+      const pool = open({ connectionLimit: 1 }).on('connection', (one) => one.query('use mysql'));
+      const database = async () => (await pool.promise().query('select database() as name'))[0][0].name;
+      expect([await database(), await database()]).toEqual(['mysql', 'mysql']);
     });
 
     test.each([
@@ -116,11 +123,34 @@ export function createPoolCases(server) {
       await until(() => pool.totalCount === 0);
     });
 
+    test("emits release in the context of the query's caller", async () => {
+      const request = new AsyncLocalStorage();
+      const seen = [];
+      const pool = open({}).on('release', () => seen.push(request.getStore()));
+      const sends = [
+        () => pool.promise().query('select 1'),
+        () => pool.promise().execute('select 1'),
+        () => failureOf(pool.promise().query('selec')),
+        () => failureOf(pool.promise().execute('selec')),
+        () => once(pool.query('selec'), 'error'),
+      ];
+      for (const [id, send] of sends.entries()) await request.run(id, send);
+      expect(seen).toEqual([0, 1, 2, 3, 4]);
+    });
+
     test('fails those who wait when it ends', async () => {
       const pool = open({ connectionLimit: 1 }).promise();
       await pool.getConnection();
       const [error] = await Promise.all([failureOf(pool.getConnection()), pool.end()]);
       expect(error.message).toBe('Pool is closed.');
+    });
+
+    test('waits for a running statement when it ends, however long that takes', async () => {
+      const clock = new ManualClock();
+      const pool = open({ clock }).promise();
+      const running = (await pool.getConnection()).query('select sleep(0.1) as slept');
+      const [[rows]] = await Promise.all([running, pool.end(), clock.advance(3_600_000)]);
+      expect(rows).toEqual([{ slept: 0 }]);
     });
 
     test('takes the options of pool and of the recipe, and rolls back on return', async () => {

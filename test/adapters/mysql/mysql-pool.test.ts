@@ -87,6 +87,15 @@ describeMariadb('mysqlPool', () => {
     expect(await idOf(facade.promise())).toBeGreaterThan(0);
   });
 
+  test("a holder's USE is undone, back to the database that a connection listener chose", async () => {
+    const facade = mysqlPool(connections({ max: 1 })).on('connection', (one) => {
+      one.query('do 1');
+      one.query('use mysql');
+    });
+    await facade.promise().query('use test');
+    expect((await facade.promise().query('select database() as name'))[0]).toEqual([{ name: 'mysql' }]);
+  });
+
   test("its config has the pool's true settings, and new connections use a password that is set there", async () => {
     const config = Object.freeze({ uri: server.url, password: 'stale' });
     const facade = mysqlPool(quietPool(mysql(config), { max: 3, idleTimeoutMs: 4000 }));
