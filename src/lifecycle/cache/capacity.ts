@@ -78,6 +78,11 @@ export class Capacity<K, T> {
     return this.opening.weight + this.#estimatedWeight > this.max;
   }
 
+  /** Whether the loads under way and the held values leave no room for another load, whatever is evicted. */
+  get full(): boolean {
+    return !this.couldFit(this.#estimatedWeight);
+  }
+
   /** What no eviction can free. It is exactly 0 when nothing is held, whatever the rounding. */
   get #heldWeight(): number {
     return this.draining.weight + (this.idle === this.cached.count ? 0 : this.cached.weight - this.#idleWeight);

@@ -5,8 +5,8 @@ import type { Entry } from './entry.js';
 import type { Loader } from './types.js';
 
 /**
- * Lets loaders read their own cache. If loads took all the room and each then waited for another key, none could end.
- * So the loader that took the last room gives it up while it waits, and has to get it back before its value is opened.
+ * Lets loaders read their own cache. If loads took all the free room and each then waited for another key, none could
+ * end. So the loader that took the last room gives it up while it waits, and gets it back before its value is opened.
  * Only such loaders are followed, because an `AsyncLocalStorage` that is in use slows every promise in the process.
  */
 export class NestedLoads<K, T> {
@@ -23,7 +23,7 @@ export class NestedLoads<K, T> {
 
   /** The loader to call for an entry that has just been given room. */
   follow(entry: Entry<K, T>, loader: Loader<K, T>): Loader<K, T> {
-    if (!this.#capacity.fullOfLoads) return loader;
+    if (!this.#capacity.full) return loader;
     return (key, context) => {
       this.#running.set(entry, 0);
       const made = this.#current.run(entry, loader, key, context);
@@ -43,7 +43,7 @@ export class NestedLoads<K, T> {
     waiting.then(ended, ended);
 
     const capacity = this.#capacity;
-    if (wanted.stage === capacity.opening || !(capacity.fullOfLoads || this.#suspended.has(entry))) return;
+    if (wanted.stage === capacity.opening || !(capacity.full || this.#suspended.has(entry))) return;
     this.#suspended.set(entry, ignore);
     capacity.move(entry, capacity.suspended);
     if (wanted.stage === capacity.queued) capacity.move(wanted, capacity.requeued);

@@ -110,6 +110,17 @@ describe('loaders that read their own cache', () => {
     expect(world.unbalanced).toEqual([]);
   });
 
+  test('all finish when a holder has part of the room', async () => {
+    const { subject, world, clock } = setUp(10, (key) => (key >= 0 ? ['shared'] : []));
+    const held = follow(subject.acquire('held'));
+    await clock.advance(2);
+    expect(held.state).toBe('resolved');
+    const all = follow(Promise.all(Array.from({ length: 10 }, (_, key) => subject.get(key))));
+    await clock.advance(1000);
+    expect(all.state).toBe('resolved');
+    expect(world.peak).toBeLessThanOrEqual(10);
+  });
+
   test.each([1, 2, 3, 4])('closing after %i ms leaves nothing behind', async (ms) => {
     const { subject, world, clock } = setUp(1, (key) => (key > 0 ? [key - 1] : []));
     const caller = follow(subject.get(2));
