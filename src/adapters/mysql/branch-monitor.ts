@@ -183,7 +183,8 @@ export class BranchMonitor {
   }
 
   async #auditLocal(): Promise<void> {
-    if (this.#lastError !== undefined) this.#suspendAutocommit();
+    // A stream that is still being drained may yet lose a deadlock, after which COMMIT would succeed with nothing.
+    if (this.#lastError !== undefined || this.#unfollowed) this.#suspendAutocommit();
     if (this.#unsure) {
       await this.#raw.query(this.#marked ? `release savepoint ${MARKER}` : 'do 0').catch((error) => {
         if (errnoOf(error) !== NO_SUCH_SAVEPOINT) throw error;

@@ -1,9 +1,11 @@
 // The client that a holder of `coordinator.resource(name)` gets inside a transaction.
 import { AsyncResource } from 'node:async_hooks';
+import type { Readable } from 'node:stream';
 import type { Connection as CallbackConnection, PrepareStatementInfo as Statement } from 'mysql2';
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { PROXY_TARGET } from '../../core/strategies/layers.js';
+import { ignore } from '../../core/support/async.js';
 import { type BranchLoan, isStronger } from '../../lifecycle/coordinator/participant.js';
 import { CheckoutProxy } from '../shared/checkout-proxy.js';
 import { callBack } from '../shared/pool-facade.js';
@@ -96,7 +98,12 @@ class SharedConnection {
     const streaming = command.onResult === undefined;
     const scope = new AsyncResource('leasehold');
     const raw = callbackConnection(this.#loan.value);
-    if (streaming) drainIfAbandoned(command);
+    // Once the rows are being dropped, the next command can wait in the driver's own queue.
+    let endTurn = ignore;
+    if (streaming) {
+      drainIfAbandoned(command, () => endTurn());
+      this.#destroyIfLeft(command, () => endTurn());
+    }
     const start = (): Promise<Results> =>
       new Promise((resolve, reject) => {
         const done = (error: unknown, ...results: Results): void => (error ? reject(error) : resolve(results));
@@ -105,6 +112,7 @@ class SharedConnection {
         if (sent === undefined) throw new LeaseholdError('BROKEN', "The transaction's connection has closed.");
         mirror(command, sent, raw);
         if (!streaming) return;
+        endTurn = () => resolve([]);
         for (const event of ['fields', 'result']) {
           sent.on(event, (...details) => scope.runInAsyncScope(command.emit, command, event, ...details));
         }
@@ -112,6 +120,25 @@ class SharedConnection {
       });
     const results = this.#loan.run(start, streaming);
     return this.#answer(command, adapt ? results.then(adapt) : results);
+  }
+
+  /** Drizzle's iterator, when it is left early, stops reading and returns its client, but does not destroy its stream. */
+  #destroyIfLeft(command: Query, listener: () => void): void {
+    const { stream } = command;
+    command.stream = (options) => {
+      let unfinished: Readable | undefined = stream.call(command, options);
+      command.once('end', () => {
+        unfinished = undefined;
+      });
+      this.#loan.onReturn(() => {
+        // One that has a reader, or has yet to get one, must not be cut short.
+        if (!unfinished?.readableDidRead || unfinished.listenerCount('data') + unfinished.listenerCount('readable') > 0)
+          return;
+        unfinished.destroy();
+        listener();
+      });
+      return unfinished;
+    };
   }
 
   /** A promise calls back in its caller's context. In the socket's, the next query would not be in the transaction. */

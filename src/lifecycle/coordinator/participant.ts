@@ -59,6 +59,8 @@ export interface BranchLoan<T> {
   /** Keeps them. Gives false if one had failed, so that they were undone instead. */
   commit(): Promise<boolean>;
   rollback(): Promise<void>;
+  /** Calls `listener` when the holder gives its client back. It must not throw. */
+  onReturn(listener: () => void): void;
 }
 
 /** One participant's part of a transaction, from its beginning until it is prepared or ended. */

@@ -1,6 +1,8 @@
 // Transactions that code joins by itself. `a` is the database `test`, and `b` the database `other`.
+import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'drizzle-orm';
+import { int, mysqlTable, text } from 'drizzle-orm/mysql-core';
 import { drizzle } from 'drizzle-orm/mysql2';
 import knex from 'knex';
 import { Kysely, sql as kyselySql, MysqlDialect } from 'kysely';
@@ -159,6 +161,59 @@ export function joiningCases(db) {
         await put(a, 'kept');
       });
       expect(await db.keys()).toEqual(['kept']);
+    });
+
+    test("Drizzle's iterator may be left early, also as the last thing that the work does", async () => {
+      const { shop, pool, a } = shopOn();
+      const ten = `(${Array.from({ length: 10 }, (_, n) => `select ${n} n`).join(' union ')})`;
+      await db.server.query(`create or replace view numbers as select x.n from ${ten} x, ${ten} y, ${ten} z`);
+      const numbers = drizzle(pool)
+        .select()
+        .from(mysqlTable('numbers', { n: int() }));
+      await shop.transaction(async () => {
+        for await (const _ of numbers.iterator()) break;
+        await put(a, 'kept');
+        for await (const _ of numbers.iterator()) break;
+      });
+      expect(await db.keys()).toEqual(['kept']);
+    });
+
+    test('a deadlock that an abandoned iterator loses after the work has ended aborts the transaction', async () => {
+      const { shop, pool, a } = shopOn();
+      const rows = Array.from({ length: 200 }, (_, n) => `(${n}, repeat('x', 1000))`);
+      await db.server.query(`create table wide (n int primary key, filler text); insert into wide values ${rows}`);
+      const wide = drizzle(pool)
+        .select()
+        .from(mysqlTable('wide', { n: int(), filler: text() }));
+      await db.connect().use(async (rival) => {
+        // The server rolls back the one that has written less.
+        await rival.query('begin');
+        await rival.query(`insert into other.t values ${rows.map((_, n) => `('${n}', 0)`)}`);
+        await rival.query('select n from wide where n = 199 for update');
+        const work = new EventEmitter();
+        const failed = failure(
+          shop.transaction(async () => {
+            await put(a, 'lost');
+            for await (const _ of wide.for('update').iterator()) break;
+            work.emit('ended');
+          }),
+        );
+        await once(work, 'ended');
+        await rival.query('select n from wide where n = 0 for update');
+        expect(await failed).toMatchObject({ code: 'TX_ABORTED' });
+      });
+      expect(await db.keys()).toEqual([]);
+    });
+
+    test('a stream is read to its end though its client was returned first', async () => {
+      const { shop, pool } = shopOn();
+      const rows = await shop.transaction(async () => {
+        const one = await pool.promise().getConnection();
+        const stream = one.connection.query('select 1 union select 2 union select 3').stream({ highWaterMark: 1 });
+        one.release();
+        return stream.toArray();
+      });
+      expect(rows).toHaveLength(3);
     });
 
     test.each(['do 1; commit', 'begin; do 1', 'do 1; /*! rollback */', 'commit and chain'])(

@@ -16,12 +16,13 @@ import type { SharedBranch } from './shared-branch.js';
 /** One holder's statements, and its own transaction if it has begun one. */
 class Loan implements BranchLoan<unknown> {
   readonly value: unknown;
-  returned = false;
   readonly #scopes: Scopes;
   readonly #acquiredIn: Scope;
   readonly #transaction: JoinableTransaction;
   readonly #branch: SharedBranch;
   #own: Savepoint | undefined;
+  #returned = false;
+  #returnListeners: (() => void)[] | undefined;
 
   constructor(scopes: Scopes, scope: Scope, transaction: JoinableTransaction, branch: SharedBranch) {
     this.value = branch.enlisted.handle.value;
@@ -56,6 +57,22 @@ class Loan implements BranchLoan<unknown> {
     await this.#end(false);
   }
 
+  onReturn(listener: () => void): void {
+    this.#returnListeners ??= [];
+    this.#returnListeners.push(listener);
+  }
+
+  markReturned(): void {
+    this.#returned = true;
+    for (const listener of this.#returnListeners ?? []) listener();
+  }
+
+  /** The connection is the transaction's, so a holder's statement can be stopped only by aborting that. */
+  interrupt(cause: unknown): void {
+    const { active, running } = this.#transaction;
+    if (active) running.fail(cause, `a client of ${this.#branch.enlisted.member.label} was taken from its holder`);
+  }
+
   /** Those that a statement sent now belongs to. Throws if none may be sent. */
   savepoints(): readonly Savepoint[] {
     const current = this.#scopes.current;
@@ -64,7 +81,7 @@ class Loan implements BranchLoan<unknown> {
     const savepoints = own ? [...scope.savepoints, own].sort((a, b) => a.serial - b.serial) : scope.savepoints;
     const refusal = refusalIn(this.#transaction, savepoints);
     if (refusal !== undefined) throw refusal;
-    if (this.returned) throw new LeaseholdError('RELEASED', 'This client has been given back. Acquire a new one.');
+    if (this.#returned) throw new LeaseholdError('RELEASED', 'This client has been given back. Acquire a new one.');
     // Reading the value is what renews a lease.
     void this.#branch.enlisted.handle.value;
     scope.onUse?.();
@@ -97,7 +114,8 @@ class BranchHandle extends BaseHandle<unknown> {
   }
 
   protected returnValue(): Promise<void> {
-    this.#loan.returned = true;
+    this.#loan.markReturned();
+    if (this.revokedBy !== undefined) this.#loan.interrupt(this.revokedBy);
     // As a pool does with a transaction that its holder has left open.
     return this.#loan.inTransaction ? this.#loan.rollback().catch(ignore) : DONE;
   }
