@@ -29,6 +29,8 @@ export type HookResult = Failure | undefined;
  */
 export abstract class BaseHandle<T> implements Handle<T>, RevocationListener {
   readonly inner: BaseHandle<unknown> | undefined;
+  // biome-ignore lint/suspicious/noThenProperty: Each promise of a handle looks for `then`, and searching the prototypes is a tenth of an acquire.
+  readonly then = undefined;
   listener: RevocationListener | undefined = undefined;
   ended = false;
   /** Why the value was taken away. A strategy that receives a handle looks here first: it may be revoked already. */

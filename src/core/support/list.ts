@@ -54,6 +54,11 @@ export class List<T> {
     this.size--;
   }
 
+  find(test: (value: T) => boolean): T | undefined {
+    for (let link = this.#head; link !== undefined; link = link.next) if (test(link.value)) return link.value;
+    return undefined;
+  }
+
   /** A copy, which stays safe to walk while callbacks change the list. */
   toArray(): T[] {
     const values: T[] = [];

@@ -24,6 +24,8 @@ export class Waiter<V, Data = undefined> extends Deadline implements AbortListen
   /** As the caller gave it, for messages. */
   timeoutMs = 0;
   cancellation: Cancellation = undefined;
+  /** It came without options, so the queue's one deadline stands for its own. */
+  sharesDeadline = false;
   /** What the queue's owner passed to `add`. */
   data: Data | undefined = undefined;
   resolve: (value: V | Promise<V>) => void = ignore;
@@ -77,6 +79,12 @@ export class WaitQueue<V, Data = undefined> {
   readonly timeoutMs: number;
   readonly owner: QueueOwner<V, Data>;
   readonly #waiters = new List<Waiter<V, Data>>();
+  /**
+   * Waiters without options time out in their order of arrival, so one deadline serves them all. It is set for the first
+   * of them, and when that has been served meanwhile, it comes early and is set again.
+   */
+  #sharedDeadline: Deadline | undefined = undefined;
+  #sharing = 0;
   #recycled: Waiter<V, Data>[] | undefined = undefined;
 
   constructor(context: Context, timeoutMs: number, owner: QueueOwner<V, Data>) {
@@ -100,20 +108,45 @@ export class WaitQueue<V, Data = undefined> {
   /** `options` have passed `rejectionForOptions`. */
   add(options: AcquireOptions | undefined, now = this.context.clock.now(), data?: Data): Promise<V> {
     const waiter = this.#recycled?.pop() ?? new Waiter(this);
-    const timeoutMs = options?.timeoutMs ?? this.timeoutMs;
     waiter.since = now;
-    waiter.at = now + timeoutMs;
-    waiter.timeoutMs = options instanceof AcquireContext ? (options.originalTimeoutMs ?? timeoutMs) : timeoutMs;
-    waiter.cancellation = options === undefined ? undefined : cancellationOf(options);
     waiter.data = data;
-    if (options instanceof AcquireContext && options.urgent) this.#waiters.unshift(waiter.queueLink);
-    else this.#waiters.push(waiter.queueLink);
-    waiter.deadlines.start(waiter);
-    listen(waiter.cancellation, waiter);
+    waiter.sharesDeadline = options === undefined;
+    if (options === undefined) {
+      waiter.timeoutMs = this.timeoutMs;
+      waiter.at = now + this.timeoutMs;
+      this.#waiters.push(waiter.queueLink);
+      if (this.#sharing++ === 0) this.#setSharedDeadline(waiter.at);
+    } else this.#addWithOptions(waiter, options);
     return new Promise((resolve, reject) => {
       waiter.resolve = resolve;
       waiter.reject = reject;
     });
+  }
+
+  #addWithOptions(waiter: Waiter<V, Data>, options: AcquireOptions): void {
+    const request = options instanceof AcquireContext ? options : undefined;
+    const timeoutMs = options.timeoutMs ?? this.timeoutMs;
+    waiter.at = waiter.since + timeoutMs;
+    waiter.timeoutMs = request?.originalTimeoutMs ?? timeoutMs;
+    waiter.cancellation = cancellationOf(options);
+    if (request?.urgent) this.#waiters.unshift(waiter.queueLink);
+    else this.#waiters.push(waiter.queueLink);
+    waiter.deadlines.start(waiter);
+    listen(waiter.cancellation, waiter);
+  }
+
+  #setSharedDeadline(at: number): void {
+    const { foreground } = this.context;
+    if (this.#sharedDeadline !== undefined) foreground.cancel(this.#sharedDeadline);
+    this.#sharedDeadline = foreground.add(at, this);
+  }
+
+  /** The shared deadline has come. If more than one waiter is due, the next deadline is too, and follows at once. */
+  expire(): void {
+    const first = this.#waiters.find((waiter) => waiter.sharesDeadline);
+    if (first !== undefined && first.at <= this.context.clock.now()) first.expire();
+    const next = this.#waiters.find((waiter) => waiter.sharesDeadline);
+    if (next !== undefined) this.#setSharedDeadline(next.at);
   }
 
   /** Takes out the longest waiter, whom the caller must now resolve or reject. */
@@ -125,8 +158,10 @@ export class WaitQueue<V, Data = undefined> {
 
   remove(waiter: Waiter<V, Data>): void {
     this.#waiters.remove(waiter.queueLink);
-    waiter.deadlines.cancel(waiter);
-    unlisten(waiter.cancellation, waiter);
+    if (!waiter.sharesDeadline) {
+      waiter.deadlines.cancel(waiter);
+      unlisten(waiter.cancellation, waiter);
+    } else if (--this.#sharing === 0) this.context.foreground.cancel(this.#sharedDeadline as Deadline);
   }
 
   /** Keeps a waiter that has left, and that no one refers to any more, for a later caller. */

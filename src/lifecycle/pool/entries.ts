@@ -10,14 +10,21 @@ export class Entries<T> {
   readonly all = new Set<Entry<T>>();
   /** Lent from the end, so that a surplus stays unused and times out. */
   readonly idle = new List<Entry<T>>();
-  /** Oldest loan first. */
-  readonly held = new List<Entry<T>>();
+  heldCount = 0;
+  /** Kept until a loan begins or ends, since waiters time out in crowds. */
+  #byAge: Entry<T>[] | undefined = undefined;
   readonly #settings: Settings;
   readonly #freezes: FreezeMeter;
 
   constructor(settings: Settings, clock: Clock) {
     this.#freezes = new FreezeMeter(clock);
     this.#settings = settings;
+  }
+
+  /** Those that are lent, the oldest loan first. It is found when asked for, which keeps a list off the path of each loan. */
+  held(): readonly Entry<T>[] {
+    this.#byAge ??= [...this.all].filter(({ state }) => state === 'held').sort((a, b) => a.usedAt - b.usedAt);
+    return this.#byAge;
   }
 
   /** Whether it may be lent without a check. */
@@ -53,7 +60,8 @@ export class Entries<T> {
     entry.holder = holder;
     entry.uses++;
     entry.usedAt = now;
-    this.held.push(entry.link);
+    this.heldCount++;
+    this.#byAge = undefined;
   }
 
   remove(entry: Entry<T>): void {
@@ -62,10 +70,12 @@ export class Entries<T> {
     this.all.delete(entry);
   }
 
-  /** Takes it off the idle or the held list. */
+  /** Makes it neither idle nor held. */
   unlist(entry: Entry<T>): void {
-    if (entry.state === 'held') this.held.remove(entry.link);
-    else if (entry.state === 'idle') this.idle.remove(entry.link);
+    if (entry.state === 'held') {
+      this.heldCount--;
+      this.#byAge = undefined;
+    } else if (entry.state === 'idle') this.idle.remove(entry.link);
     entry.state = 'checking';
   }
 

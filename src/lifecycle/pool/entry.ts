@@ -16,7 +16,7 @@ export interface EntryOwner<T> {
 
 /** One open value and its history. */
 export class Entry<T> implements RevocationListener, IdleValue {
-  /** Its place in the pool's list of idle or of held entries. While `checking`, it is in neither. */
+  /** Its place in the pool's list of idle entries. */
   readonly link: Link<Entry<T>> = new Link(this);
   readonly owner: EntryOwner<T>;
   readonly inner: BaseHandle<T>;

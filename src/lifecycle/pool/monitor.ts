@@ -1,7 +1,6 @@
 import type { Context } from '../../core/context.js';
 import { LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
 import { Events } from '../../core/support/events.js';
-import type { List } from '../../core/support/list.js';
 import { describe } from '../../core/support/redact.js';
 import type { Entry } from './entry.js';
 import { CLOSE_REASONS, type PoolCloseReason, type PoolEvents, type PoolStats } from './types.js';
@@ -110,13 +109,14 @@ export class Monitor<T> {
     return this.#timeout(`did not open its minimum of ${counts.min} within ${timeoutMs} ms`, counts, failure, '');
   }
 
-  /** The last argument is the list of held entries. */
+  /** `held` has the oldest loan first. */
   timedOut(
     waiter: { since: number; timeoutMs: number },
     counts: Counts,
     failure: unknown,
-    { first: oldest, last: newest }: List<Entry<T>>,
+    held: readonly Entry<T>[],
   ): LeaseholdError {
+    const [oldest, newest] = [held[0], held.at(-1)];
     const now = this.#context.clock.now();
     const { released } = this.#totals;
     if (this.#stall.released !== released) this.#stall = { released, timeouts: 0 };

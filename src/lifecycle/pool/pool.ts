@@ -73,17 +73,17 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#creator = creator;
     this.#housekeeper = new Housekeeper(this, entries, settings, monitor);
     this.#waiters = new WaitQueue(context, settings.acquireTimeoutMs, {
-      timedOut: (waiter) => monitor.timedOut(waiter, this.#counts(), creator.pacer.failure, entries.held),
+      timedOut: (waiter) => monitor.timedOut(waiter, this.#counts(), creator.pacer.failure, entries.held()),
     });
     this.#readyWaiters = new WaitQueue(context, settings.acquireTimeoutMs, {
       timedOut: (waiter) => monitor.notReady(waiter.timeoutMs, this.#counts(), creator.pacer.failure),
     });
     this.reserve = new Reserve({
       context,
-      room: () => (this.closed ? Infinity : settings.max - entries.held.size - this.#waiters.size),
+      room: () => (this.closed ? Infinity : settings.max - entries.heldCount - this.#waiters.size),
       createSpare: (options) => createPool(unowned(source), options),
     });
-    this.reclaimer = new Reclaimer(() => this.#waiters.size && this.#waiters.size + entries.held.size - settings.max);
+    this.reclaimer = new Reclaimer(() => this.#waiters.size && this.#waiters.size + entries.heldCount - settings.max);
     this.wrappingQueue = {
       clock: context.clock,
       acquireWrapped: (wrapper, options) =>
@@ -111,11 +111,11 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       entries.idle.remove(entry.link);
       return Promise.resolve(this.#lend(entry, caller, now, now));
     }
-    if (this.#waiters.size >= maxWaiting + Math.max(max - entries.held.size, 0)) {
+    if (this.#waiters.size >= maxWaiting + Math.max(max - entries.heldCount, 0)) {
       return Promise.reject(this.#monitor.queueFull(this.#counts(), maxWaiting));
     }
     const waiting = this.#waiters.add(options, now, caller);
-    if (entries.held.size < max) this.dispatch();
+    if (entries.heldCount < max) this.dispatch();
     else this.reclaimer.run();
     return waiting;
   }
@@ -341,7 +341,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#readyWaiters.rejectAll(reason);
     this.#creator.stop(reason);
     for (const entry of this.#entries.idle.toArray()) void this.closeEntry(entry, 'shutdown');
-    for (const entry of this.#entries.held.toArray()) entry.holder?.retire();
+    for (const entry of this.#entries.held()) entry.holder?.retire();
     this.track(this.reserve.close(Infinity));
   }
 
@@ -360,7 +360,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
 
   #counts(): Counts {
     const { min, max } = this.#settings;
-    const [idle, held] = [this.#entries.idle.size, this.#entries.held.size];
+    const [idle, held] = [this.#entries.idle.size, this.#entries.heldCount];
     const checking = this.#entries.all.size - idle - held;
     const [opening, closing, waiting] = [this.#creator.opening, this.#closing, this.#waiters.size];
     return { min, max, size: this.#size, opening, idle, held, checking, closing, waiting };
