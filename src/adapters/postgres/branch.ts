@@ -7,7 +7,7 @@ import { BranchGuard } from '../shared/branch-guard.js';
 import { canCombine, queryCombined } from './combined-query.js';
 import { CommandWatch } from './command-watch.js';
 import { commitFailed, commitWithDecision, refusal } from './commit.js';
-import { needsNoProof, replicated, WAIT_FOR_STANDBY } from './durability.js';
+import { needsNoProof, replicated, WAIT_FOR_STANDBY, waitForStandby } from './durability.js';
 import { receiptAfterWrite, receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
@@ -136,10 +136,10 @@ export class PostgresBranch implements Branch<Client> {
       ? `select (${needsNoProof(pooled)})::text as durable`
       : 'show synchronous_standby_names';
     const results = await this.#send<QueryResult[]>(
-      `${restoreUser} select ${question.sql} as receipt, ${WAIT_FOR_STANDBY};
+      `${restoreUser} select ${question.sql} as receipt; ${waitForStandby(hadStandby)};
        prepare transaction ${quoteText(this.id)}; ${askIfDurable}`,
     );
-    const [before, prepared, after] = results.slice(-3);
+    const [before, , prepared, after] = results.slice(-4);
     // A failed transaction answers PREPARE and COMMIT with ROLLBACK, and no error.
     if (prepared?.command !== 'PREPARE') throw this.#failed();
     this.receipt = question.receiptOf(before?.rows[0].receipt);
@@ -170,7 +170,7 @@ export class PostgresBranch implements Branch<Client> {
       } else {
         this.#commands.stop();
         this.receipt = this.#earlyReceipt;
-        sql = `select ${WAIT_FOR_STANDBY}; commit`;
+        sql = `${waitForStandby(this.#server.hadStandby)}; commit`;
       }
     } catch (error) {
       throw refusal(error);

@@ -4,7 +4,7 @@ import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
 import type { DecisionStatement } from '../../lifecycle/coordinator/participant.js';
-import { replicated, WAIT_FOR_STANDBY } from './durability.js';
+import { replicated, waitForStandby } from './durability.js';
 import { codeOf } from './schema.js';
 import type { Server } from './server.js';
 import { watchCommands } from './session.js';
@@ -46,7 +46,7 @@ export async function commitWithDecision(
     // Deferred triggers run first, under the work's role, since the insert sets the log's.
     await replicated(
       client,
-      `set constraints all immediate; select ${WAIT_FOR_STANDBY}; savepoint decision; ${decision.sql}; commit`,
+      `set constraints all immediate; ${waitForStandby(server.hadStandby)}; savepoint decision; ${decision.sql}; commit`,
     );
     return undefined;
   } catch (error) {

@@ -19,6 +19,10 @@ export const WAIT_FOR_STANDBY = `
   case when current_setting('synchronous_commit') <> 'remote_apply' then set_config('synchronous_commit', 'on', true) end,
   case when current_setting('client_min_messages') = 'error' then set_config('client_min_messages', 'warning', true) end`;
 
+/** The same as a statement. A server without a standby has no `remote_apply` to keep, and is spared the costlier select. */
+export const waitForStandby = (hadStandby: boolean): string =>
+  hadStandby ? `select ${WAIT_FOR_STANDBY}` : 'set local synchronous_commit = on';
+
 /** A condition: `replicated` is enough for a statement that cannot run in a transaction, and so cannot set anything. */
 export function needsNoProof(pooled: boolean): string {
   // Behind a pooler the next statement may run in another session.

@@ -19,7 +19,11 @@ const FORMAT = /^lh1\.([0-9a-f]{12})\.([0-9a-f]{10})\.([0-9a-z]{9})\.([0-9a-z]{9
 const LAST_TIME = 36 ** 9 - 1;
 
 /** Loaded on first need, since it takes a fifth as long as the whole library. */
-const nodeCrypto = (): typeof import('node:crypto') => process.getBuiltinModule('node:crypto');
+let loadedCrypto: typeof import('node:crypto') | undefined;
+function nodeCrypto(): typeof import('node:crypto') {
+  loadedCrypto ??= process.getBuiltinModule('node:crypto');
+  return loadedCrypto;
+}
 
 const digest = (text: string, length: number): string =>
   nodeCrypto().createHash('sha256').update(text, 'utf16le').digest('hex').slice(0, length);

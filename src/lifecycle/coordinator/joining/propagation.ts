@@ -3,6 +3,7 @@ import type { Context } from '../../../core/context.js';
 import { LeaseholdError } from '../../../core/errors.js';
 import { DONE } from '../../../core/support/async.js';
 import { checkArgument, invalid, is } from '../../../core/support/options.js';
+import type { LazyAbortController } from '../../../core/waiting/abort.js';
 import { callerBounds } from '../../../core/waiting/acquire-context.js';
 import { waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
 import type { Member } from '../member.js';
@@ -22,6 +23,23 @@ const nextTurn = setImmediate;
 
 /** The work of `run`. It has no transaction under the propagation `not-supported`. */
 export type Work<R> = (clients: Record<string, unknown>, transaction: Transaction | undefined) => R | PromiseLike<R>;
+
+/** A transaction as its work sees it. */
+class TransactionView implements Transaction {
+  readonly id: string;
+  readonly afterCommit: Transaction['afterCommit'];
+  readonly #controller: LazyAbortController;
+
+  constructor({ id, controller }: RunningTransaction, afterCommit: Transaction['afterCommit']) {
+    this.id = id.text;
+    this.afterCommit = afterCommit;
+    this.#controller = controller;
+  }
+
+  get signal(): AbortSignal {
+    return this.#controller.signal;
+  }
+}
 
 /** Decides which transaction a piece of work runs in, and lets the code that it calls find that transaction. */
 export class Propagator {
@@ -193,19 +211,12 @@ export class Propagator {
   };
 
   #viewOf(transaction: JoinableTransaction): Transaction {
-    const { id, controller } = transaction.running;
-    return {
-      id: id.text,
-      get signal() {
-        return controller.signal;
-      },
-      afterCommit: (callback) => {
-        checkArgument(`${this.#context.label}: afterCommit`, 'the callback', callback, is.function);
-        const savepoints = this.#savepointsIn(transaction);
-        const refusal = refusalIn(transaction, savepoints);
-        if (refusal !== undefined) throw refusal;
-        transaction.afterCommit(callback, savepoints);
-      },
-    };
+    return new TransactionView(transaction.running, (callback) => {
+      checkArgument(`${this.#context.label}: afterCommit`, 'the callback', callback, is.function);
+      const savepoints = this.#savepointsIn(transaction);
+      const refusal = refusalIn(transaction, savepoints);
+      if (refusal !== undefined) throw refusal;
+      transaction.afterCommit(callback, savepoints);
+    });
   }
 }
