@@ -37,7 +37,7 @@ for (const [index, { specifier }] of entries.entries()) {
   const faults = [
     ...(succeeded ? [] : ['its listing is out of date: run `npm run api`']),
     ...[...listing.matchAll(/\(undocumented\)\n(export .*)/g)].map((match) => `no doc comment on: ${match[1]}`),
-    ...[...listing.matchAll(/^(?! *\/\/).*\bany\b.*/gm)].map((match) => `\`any\` in: ${match[0].trim()}`),
+    ...[...listing.matchAll(/^(?! *\/\/).*(?<!')\bany\b.*/gm)].map((match) => `\`any\` in: ${match[0].trim()}`),
   ];
   for (const fault of faults) console.error(`${specifier}: ${fault}`);
   if (faults.length > 0) process.exitCode = 1;

@@ -46,7 +46,7 @@ const failureOf = (promise) => promise.then(() => expect.unreachable('It did not
  * `open` takes the coordinator's resource, and gives `run(sql)`, `transaction(work, isolation?)`, whose work gets the
  * same again, and with `streams` a `stream()` of the table `items`. `load` gives an existing `shop` and its pool `db`.
  */
-export function joiningContract(name, database, open, { streams = true, closesStreams = true, load } = {}) {
+export function joiningContract(name, database, open, { streams = true, load } = {}) {
   describe(`${name} joins transactions`, () => {
     const warnings = [];
     const warn = (_fields, message) => warnings.push(message);
@@ -219,16 +219,9 @@ export function joiningContract(name, database, open, { streams = true, closesSt
         for await (const _ of orm.stream()) break;
       });
 
-    if (closesStreams) {
-      test('a stream that is left early does not get in the way of the next query, or of the commit', async () => {
-        await leaveStreams();
-        expect(await stored()).toEqual([0]);
-      });
-    } else {
-      test('a stream that it leaves open fails the transaction, which says why', async () => {
-        expect(await failureOf(leaveStreams())).toContain('A cursor or stream is open');
-        expect(await stored()).toEqual([]);
-      });
-    }
+    test('a stream that is left early does not get in the way of the next query, or of the commit', async () => {
+      await leaveStreams();
+      expect(await stored()).toEqual([0]);
+    });
   });
 }

@@ -74,9 +74,7 @@ describeMariadb('on MariaDB', () => {
     onKysely(new Kysely({ dialect: new MysqlDialect({ pool: mysqlPool(db) }) })),
   );
   // Drizzle's iterator does not close its stream when the loop is left.
-  joiningContract('Drizzle', database, (db) => onDrizzle(drizzleMysql(mysqlPool(db)), rowsOf), {
-    closesStreams: false,
-  });
+  joiningContract('Drizzle', database, (db) => onDrizzle(drizzleMysql(mysqlPool(db)), rowsOf), {});
   joiningContract('Knex', database, (db) =>
     onKnex(knex({ client: 'mysql2', connectionPool: mysqlPool(db), log }), rowsOf),
   );

@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { chmodSync, mkdirSync, mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -28,6 +28,10 @@ function processes() {
 function run(url = '') {
   const folder = mkdtempSync(join(tmpdir(), 'bank-'));
   chmodSync(folder, 0o777);
+  // Without the loader's cache, each run would compile the library anew.
+  const cache = `tsx-${process.geteuid()}`;
+  mkdirSync(join(tmpdir(), cache), { recursive: true });
+  symlinkSync(join(tmpdir(), cache), join(folder, cache));
   const child = spawn(process.execPath, ['--import', 'tsx', 'examples/bank/main.ts'], {
     cwd: root,
     env: { ...process.env, BANK_URL: url, TMPDIR: folder },

@@ -1,10 +1,11 @@
 // Follows docs/tutorial.md as a reader would: writes each step's files, runs it, and compares what it prints.
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join, resolve } from 'node:path';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { buildSync } from 'esbuild';
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { startPostgres } from '../../examples/support/postgres-server.js';
 
 const steps = readFileSync('docs/tutorial.md', 'utf8')
@@ -26,46 +27,60 @@ beforeAll(async () => {
   env = { ORDERS_URL: server.urlOf('orders'), BILLING_URL: server.urlOf('billing'), PORT: `${probe.address().port}` };
   probe.close();
   folder = mkdtempSync(resolve('.tutorial-'));
-  const compilerOptions = {
-    module: 'preserve',
-    verbatimModuleSyntax: false,
-    experimentalDecorators: true,
-    types: ['node', 'vitest/globals'],
-  };
-  const config = { extends: '../tsconfig.json', compilerOptions, include: ['*.ts', '../src'] };
-  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
+  // Each step has a folder, with the files as they are by then.
+  for (const last of steps.keys()) {
+    mkdirSync(join(folder, `${last}`));
+    for (const { name, code } of steps.slice(0, last + 1).flatMap(({ files }) => files)) {
+      writeFileSync(join(folder, `${last}`, name), code);
+    }
+  }
+  const compilerOptions = { module: 'preserve', verbatimModuleSyntax: false, types: ['node', 'vitest/globals'] };
+  writeFileSync(
+    join(folder, 'tsconfig.json'),
+    JSON.stringify({ extends: '../tsconfig.json', compilerOptions, include: steps.map((_, step) => `${step}/*.ts`) }),
+  );
 });
 afterAll(async () => {
   rmSync(folder, { recursive: true });
   await server.stop();
 });
 
-function run(args, changed = {}) {
-  const child = spawn(process.execPath, args, { cwd: folder, env: { ...process.env, ...env, ...changed } });
+/** One file, which starts many times faster than the source does under tsx. */
+function bundle(step, name) {
+  const outfile = join(folder, `${step}.mjs`);
+  const entryPoints = [join(folder, `${step}`, name)];
+  buildSync({
+    entryPoints,
+    outfile,
+    bundle: true,
+    platform: 'node',
+    format: 'esm',
+    target: 'es2022',
+    packages: 'external',
+  });
+  return outfile;
+}
+
+function run(program, changed = {}) {
+  const child = spawn(process.execPath, [program], { cwd: folder, env: { ...process.env, ...env, ...changed } });
   const printed = { out: '', err: '' };
   child.stdout.on('data', (chunk) => (printed.out += chunk));
   child.stderr.on('data', (chunk) => (printed.err += chunk));
   return { child, ended: once(child, 'close').then(([code]) => ({ code, ...printed })) };
 }
-const MAIN = ['--import', 'tsx', 'main.ts'];
 
 test('the tutorial has its eight steps', () => expect(steps).toHaveLength(8));
 
-test.each(steps)('$title', { timeout: 60_000 }, async ({ title, files, output }) => {
-  for (const { name, code } of files) writeFileSync(join(folder, name), code);
-  expect(spawnSync(resolve('node_modules/.bin/tsc'), ['-p', folder], { encoding: 'utf8' }).stdout).toBe('');
-  if (output === undefined) {
-    writeFileSync(
-      join(folder, 'vitest.config.mts'),
-      `import { resolve } from '../vitest.config.js'; export default { resolve };`,
-    );
-    const { code, out, err } = await run([resolve('node_modules/vitest/vitest.mjs'), 'run', '--globals'], {
-      NO_COLOR: '1',
-    }).ended;
-    expect({ code, out, err }).toMatchObject({ code: 0, err: '', out: expect.stringContaining('1 passed') });
-    return;
-  }
-  const { child, ended } = run(MAIN);
+test('every step compiles', () => {
+  expect(spawnSync(resolve('node_modules/.bin/tsc'), ['-p', folder], { encoding: 'utf8' })).toMatchObject({
+    stdout: '',
+    status: 0,
+  });
+});
+
+test.each(steps.slice(0, -1))('$title', async ({ title, output }) => {
+  const main = bundle(Number.parseInt(title, 10) - 1, 'main.ts');
+  const { child, ended } = run(main);
   if (output.startsWith('listening')) {
     await once(child.stdout, 'data');
     const response = await fetch(`http://127.0.0.1:${env.PORT}/scone`, { method: 'POST' }).finally(() => child.kill());
@@ -75,6 +90,18 @@ test.each(steps)('$title', { timeout: 60_000 }, async ({ title, files, output })
   expect(await ended).toEqual({ code: 0, out: output, err: '' });
   if (title.includes('fails at boot')) {
     const wrong = Object.assign(new URL(env.ORDERS_URL), { password: 'wrong' }).href;
-    expect((await run(MAIN, { ORDERS_URL: wrong }).ended).err).toContain('password authentication failed');
+    expect((await run(main, { ORDERS_URL: wrong }).ended).err).toContain('password authentication failed');
   }
+});
+
+test("the reader's own test passes", async () => {
+  const parts = {};
+  onTestFinished(() => vi.unstubAllEnvs().unstubAllGlobals());
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  for (const name of ['beforeAll', 'test', 'afterAll']) vi.stubGlobal(name, (...args) => (parts[name] = args.at(-1)));
+  vi.stubGlobal('expect', expect);
+  expect.assertions(2);
+  await import(bundle(steps.length - 1, 'checkout.test.ts'));
+  await parts.beforeAll();
+  await parts.test().finally(parts.afterAll);
 });

@@ -133,10 +133,14 @@ test.each(Object.keys(sabotages))('the simulation fails when %s', { timeout: 600
 });
 
 describe('on servers that replicate late, fail over and are restored', () => {
-  test.each(Object.keys(SETUPS))('no single fault breaks a promise on %s', async (setup) => {
-    // Without a log there are few calls.
-    expect(await verify(placements(setup, [ANY]))).toBeGreaterThan(SETUPS[setup].hasLog === false ? 20 : 50);
-  });
+  // The soak places up to two faults, on these and on all other set-ups.
+  test.each(['own-log', 'untraced', 'lone-postgres', 'joined-writer', 'decide-in', 'no-log'])(
+    'no single fault breaks a promise on %s',
+    async (setup) => {
+      // Without a log there are few calls.
+      expect(await verify(placements(setup, [ANY]))).toBeGreaterThan(SETUPS[setup].hasLog === false ? 20 : 50);
+    },
+  );
 
   test('a sample of the seeded schedules breaks no promise', async () => {
     expect(await verify(seeds(1, 100))).toBe(100);
