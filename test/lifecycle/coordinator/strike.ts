@@ -13,8 +13,11 @@ const STATEMENTS = {
   decision: /insert (ignore )?into \S*leasehold_log[\s\S]*'commit'/,
   commit: /commit prepared|xa commit/,
 };
-/** A transaction's only writer, or the participant that carries its decision, may commit without preparing. */
-const ANY_COMMIT = /(?<![\w'])commit\b/;
+/**
+ * A transaction's only writer, or the participant that carries its decision, may commit without preparing. The byte
+ * before a long statement is its length, which can read as a letter.
+ */
+const ANY_COMMIT = /(?<![\w'])commit\b|commit prepared|xa commit/;
 
 export interface Scene {
   round: Round & Required<Pick<Round, 'on' | 'parties'>>;
