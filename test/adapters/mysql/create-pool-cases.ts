@@ -37,7 +37,12 @@ export function createPoolCases(server) {
       ['a string', () => ({ connectionLimit: '2' })],
     ])('takes connectionLimit from %s', async (_, config) => {
       const pool = open(config()).promise();
-      expect(new Set(await Promise.all([1, 2, 3, 4, 5].map(() => idOf(pool)))).size).toBe(2);
+      const held = await Promise.all([pool.getConnection(), pool.getConnection()]);
+      const freed = await idOf(held[0]);
+      const queued = Promise.all([1, 2, 3].map(() => idOf(pool)));
+      held[0].release();
+      expect(await queued).toEqual([freed, freed, freed]);
+      held[1].release();
     });
 
     test('has one object for a connection, in events and in each checkout', async () => {
