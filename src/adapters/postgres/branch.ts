@@ -2,12 +2,13 @@ import type { Client, DatabaseError, QueryConfig, QueryResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
-import type { Branch, BranchOptions, DecisionStatement } from '../../lifecycle/coordinator/participant.js';
+import type { Branch, BranchOptions, DecisionStatement, Isolation } from '../../lifecycle/coordinator/participant.js';
 import { BranchGuard } from '../shared/branch-guard.js';
-import { canCombine, queryCombined } from './combined-query.js';
+import { canCombine, queryCombined, type Surrounding } from './combined-query.js';
 import { CommandWatch } from './command-watch.js';
 import { commitFailed, commitWithDecision, refusal } from './commit.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY, waitForStandby } from './durability.js';
+import { queryByCallback } from './query.js';
 import { receiptAfterWrite, receiptSql } from './receipt.js';
 import { codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
@@ -43,6 +44,7 @@ export class PostgresBranch implements Branch<Client> {
   finishesDurably = false;
   readonly #raw: Client;
   readonly #server: Server;
+  readonly #mayCommitAlone: boolean;
   readonly #guard: BranchGuard;
   readonly #commands: CommandWatch;
   /** How many commands had completed when the last statement settled. */
@@ -51,14 +53,16 @@ export class PostgresBranch implements Branch<Client> {
   #unmarked = false;
   #failure: unknown;
   /** BEGIN and what follows it, until they have been sent. */
-  #opening: readonly string[] | undefined;
+  #opening: string[] | undefined;
   #begun = false;
   /** The receipt for a commit in one phase, if it came back with a write. */
   #earlyReceipt: string | undefined;
 
-  constructor(raw: Client, id: string, server: Server, { isolation, lockTimeoutMs = Infinity }: BranchOptions) {
-    const limit = lockTimeoutMs < 2 ** 31 - 1 ? [`set local lock_timeout = ${Math.ceil(lockTimeoutMs)}`] : [];
-    this.#opening = [isolation ? `begin isolation level ${isolation}` : 'begin', MARK, ...limit];
+  constructor(raw: Client, id: string, server: Server, options: BranchOptions, ownIsolation: Isolation | undefined) {
+    const { isolation = ownIsolation, lockTimeoutMs = Infinity, othersWrote } = options;
+    this.#opening = [isolation ? `begin isolation level ${isolation}` : 'begin', MARK];
+    if (lockTimeoutMs < 2 ** 31 - 1) this.#opening.push(`set local lock_timeout = ${Math.ceil(lockTimeoutMs)}`);
+    this.#mayCommitAlone = !othersWrote;
     this.#raw = raw;
     this.id = id;
     this.#server = server;
@@ -72,6 +76,10 @@ export class PostgresBranch implements Branch<Client> {
 
   get committedEarly(): boolean {
     return this.#commands.committed;
+  }
+
+  get wrote(): boolean {
+    return this.#commands.wrote;
   }
 
   /** Sends BEGIN, unless that has been done. It must come before any use of `client`. */
@@ -95,16 +103,12 @@ export class PostgresBranch implements Branch<Client> {
   query(config: string | QueryConfig, values: unknown[] | undefined): Promise<QueryResult> {
     const before = this.#opening ?? [];
     const text = typeof config === 'string' ? config : config?.text;
-    const wantsReceipt = this.#earlyReceipt === undefined && LIKELY_WRITE.test(text);
+    const wantsReceipt = this.#mayCommitAlone && this.#earlyReceipt === undefined && LIKELY_WRITE.test(text);
     if ((before.length === 0 && !wantsReceipt) || !canCombine(this.#raw, config, values)) {
-      const send = (): Promise<QueryResult> => this.client.query(config, values);
+      const send = (): Promise<QueryResult> => queryByCallback(this.client, config, values);
       return before.length === 0 ? send() : this.begin().then(send);
     }
-    const question = receiptAfterWrite(this.#server, 'commit');
-    const onValue = (value: string | null): void => {
-      this.#earlyReceipt = question.receiptOf(value);
-    };
-    const after = wantsReceipt ? { sql: `select ${question.sql}`, onValue } : undefined;
+    const after = wantsReceipt ? this.#askForReceipt() : undefined;
     const onFirstFailed = (error: unknown): void => this.#notBegun(error);
     const result = queryCombined(this.client, config, values, { before, after, onFirstFailed });
     this.#opening = undefined;
@@ -135,7 +139,7 @@ export class PostgresBranch implements Branch<Client> {
     const askIfDurable = hadStandby
       ? `select (${needsNoProof(pooled)})::text as durable`
       : 'show synchronous_standby_names';
-    const results = await this.#send<QueryResult[]>(
+    const results = await this.#send(
       `${restoreUser} select ${question.sql} as receipt; ${waitForStandby(hadStandby)};
        prepare transaction ${quoteText(this.id)}; ${askIfDurable}`,
     );
@@ -150,7 +154,7 @@ export class PostgresBranch implements Branch<Client> {
   async hasWritten(): Promise<boolean> {
     if (!this.#begun) return this.#closeUnused(false);
     this.#closeToCommit();
-    if (this.#commands.wrote) return true;
+    if (this.wrote) return true;
     this.#readOnly = (await this.#lastLook('txid_current_if_assigned() as xid')).xid === null;
     return !this.#readOnly;
   }
@@ -175,11 +179,11 @@ export class PostgresBranch implements Branch<Client> {
     } catch (error) {
       throw refusal(error);
     }
-    const results = await replicated<QueryResult | QueryResult[]>(this.#raw, sql).catch((error: unknown) => {
+    const results = await replicated(this.#raw, sql).catch((error: unknown) => {
       if (codeOf(error) === IN_FAILED_TRANSACTION) throw refusal(this.#failed());
       return commitFailed(error);
     });
-    if ([results].flat().at(-1)?.command !== 'COMMIT') throw this.#failed();
+    if (results.at(-1)?.command !== 'COMMIT') throw this.#failed();
   }
 
   async commitWith(decision: DecisionStatement): Promise<'committed' | 'declined'> {
@@ -214,6 +218,14 @@ export class PostgresBranch implements Branch<Client> {
   get #ended(): boolean {
     // An error arrives before the status that follows it, which may be the first to show the BEGIN.
     return this.#begun && (this.#commands.ended || (transactionStatus(this.#raw) === 'I' && !isBusy(this.#raw)));
+  }
+
+  #askForReceipt(): Surrounding['after'] {
+    const question = receiptAfterWrite(this.#server, 'commit');
+    const onValue = (value: string | null): void => {
+      this.#earlyReceipt = question.receiptOf(value);
+    };
+    return { sql: `select ${question.sql}`, onValue };
   }
 
   /** A later statement would run outside any transaction. */
@@ -257,7 +269,7 @@ export class PostgresBranch implements Branch<Client> {
 
   /** Selects `columns` after all that the work has sent, and throws if this is no longer the transaction that began. */
   async #lastLook(columns: string): Promise<Record<string, string | null>> {
-    const [row] = (await this.#send(`select ${columns}, (${MARKED})::text as marked`)).rows;
+    const row = (await this.#send(`select ${columns}, (${MARKED})::text as marked`))[0]?.rows[0];
     if (this.#commands.rolledBack && !this.#unmarked && row.marked !== 'true') this.#guard.spoil();
     this.#closeToCommit();
     this.#commands.stop();
@@ -265,8 +277,8 @@ export class PostgresBranch implements Branch<Client> {
   }
 
   /** As plain text, which costs the driver less than a config does. Columns are text, which no type parser changes. */
-  #send<Result = QueryResult>(sql: string): Promise<Result> {
-    return replicated<Result>(this.#raw, sql).catch((error: unknown) => {
+  #send(sql: string): Promise<QueryResult[]> {
+    return replicated(this.#raw, sql).catch((error: unknown) => {
       const { code, routine } = error as DatabaseError;
       if (code === IN_FAILED_TRANSACTION) throw this.#failed();
       // A deferred trigger can fail with any code, so the server's routine tells whose error it is.

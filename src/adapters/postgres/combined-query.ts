@@ -3,6 +3,8 @@
 // BEGIN before it has failed. It uses the interface by which pg lets pg-cursor speak the protocol.
 import type { Client, Connection, DatabaseError, QueryConfig, QueryResult } from 'pg';
 import { ignore } from '../../core/support/async.js';
+import { CheckoutProxy } from '../shared/checkout-proxy.js';
+import { queryByCallback } from './query.js';
 import { isBusy, pg } from './session.js';
 
 interface Query {
@@ -60,7 +62,7 @@ class CombinedQuery extends (pg.Query as unknown as QueryClass) {
     connection.stream.cork?.();
     try {
       for (const text of before) send(text);
-      super.submit(Object.assign(Object.create(connection), { execute, sync }));
+      super.submit(new CheckoutProxy(connection, { execute, sync }).proxy);
       // After a value that it could not send, an older pg sends none, and the server would never answer.
       if (!synced) sync();
     } finally {
@@ -104,12 +106,5 @@ export function queryCombined(
   values: unknown[] | undefined,
   surrounding: Surrounding,
 ): Promise<QueryResult> {
-  return new Promise<QueryResult>((resolve, reject) => {
-    const callback = (error: unknown, result: QueryResult): void => (error ? reject(error) : resolve(result));
-    Reflect.apply(client.query, client, [new CombinedQuery(config, values, surrounding), callback]);
-  }).catch((error: unknown) => {
-    // As the driver does: its stack leads to the socket, and this one to the caller.
-    if (typeof error === 'object' && error !== null) Error.captureStackTrace(error);
-    throw error;
-  });
+  return queryByCallback(client, new CombinedQuery(config, values, surrounding));
 }

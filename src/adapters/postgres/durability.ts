@@ -1,8 +1,8 @@
 // With a synchronous standby, a commit can be visible and yet be lost in a failover: when its session does not wait for
 // the standby, or when that wait was cancelled, which the server reports as a success with a warning.
-import type { Client, QueryResult } from 'pg';
+import type { Client, QueryConfig, QueryResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
-import { DURABLY, sendAll } from './schema.js';
+import { asText, DURABLY, sendAll } from './schema.js';
 
 const HAS_STANDBY = `(current_setting('synchronous_standby_names') <> '' and not pg_is_in_recovery())`;
 
@@ -31,28 +31,24 @@ export function needsNoProof(pooled: boolean): string {
     and current_setting('client_min_messages') <> 'error')`;
 }
 
-async function unlessCancelled<R>(client: Client, send: () => Promise<R>): Promise<R> {
-  let cancelled = false;
-  const heard = ({ routine }: { routine?: string | undefined }): void => {
-    // The message is translated, and its code is that of any warning.
-    cancelled ||= routine === 'SyncRepWaitForLSN';
-  };
-  client.on('notice', heard);
-  try {
-    const result = await send();
-    if (!cancelled) return result;
-  } finally {
-    client.off('notice', heard);
-  }
-  throw new LeaseholdError(
-    'TX_IN_DOUBT',
-    'The wait for the synchronous standby was cancelled, so a failover could still undo this. Is the standby down?',
-  );
-}
+const WAIT_CANCELLED =
+  'The wait for the synchronous standby was cancelled, so a failover could still undo this. Is the standby down?';
 
-/** Sends statements that commit, and rejects if their wait for the standby was cancelled. */
-export function replicated<Result = QueryResult>(client: Client, sql: string): Promise<Result> {
-  return unlessCancelled(client, () => client.query(sql) as Promise<Result>);
+/** Sends statements that commit, and gives each one's result. Rejects if their wait for the standby was cancelled. */
+export function replicated(client: Client, statements: string | QueryConfig): Promise<QueryResult[]> {
+  return new Promise((resolve, reject) => {
+    let cancelled = false;
+    const heard = ({ routine }: { routine?: string | undefined }): void => {
+      // The message is translated, and its code is that of any warning.
+      cancelled ||= routine === 'SyncRepWaitForLSN';
+    };
+    client.on('notice', heard);
+    client.query(statements, (error: Error | undefined, results: QueryResult | QueryResult[]) => {
+      client.off('notice', heard);
+      if (error || cancelled) reject(error || new LeaseholdError('TX_IN_DOUBT', WAIT_CANCELLED));
+      else resolve(Array.isArray(results) ? results : [results]);
+    });
+  });
 }
 
 /** Gives the rows of the last statement in `sql`, once all that it saw has reached the synchronous standby. */
@@ -63,5 +59,5 @@ export async function readDurably(client: Client, sql: string): Promise<(string 
   // wrote something waits, and a message is the one write that needs no table. It shares a request with the read, which
   // therefore cannot have gone to another server.
   const proof = `${DURABLY} ${sql}; select pg_logical_emit_message(true, 'leasehold', '')`;
-  return (await unlessCancelled(client, () => sendAll(client, proof))).at(-2)?.rows ?? [];
+  return (await replicated(client, asText(proof))).at(-2)?.rows ?? [];
 }

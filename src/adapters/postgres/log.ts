@@ -73,7 +73,7 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
     readDurably: (client, sql) => readDurably(client, `${setRole} ${sql}`),
     async write(client, sql) {
       const results = await replicated(client, `${DURABLY} ${setRole} ${sql}`);
-      return [results].flat().at(-1)?.rowCount ?? 0;
+      return results.at(-1)?.rowCount ?? 0;
     },
   };
 }

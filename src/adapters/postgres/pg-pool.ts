@@ -68,11 +68,12 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
   }
 
   /** No holder sees this connection, so it needs no proxy. */
-  async #borrowUnseen(): Promise<Borrowed> {
-    const checkout = await this.#facade.checkOut();
-    const client = checkout.connection;
-    this.#emit('acquire', client);
-    return { client, release: (fault) => this.#release(checkout, client, fault) };
+  #borrowUnseen(): Promise<Borrowed> {
+    return this.#facade.checkOut().then((checkout) => {
+      const client = checkout.connection;
+      this.#emit('acquire', client);
+      return { client, release: (fault) => this.#release(checkout, client, fault) };
+    });
   }
 
   #clientFor(checkout: Checkout<Client>, stable: boolean): PoolClient {

@@ -2,9 +2,9 @@
 import type { Readable } from 'node:stream';
 import type { Client, PoolClient, Submittable } from 'pg';
 import { ignore } from '../../core/support/async.js';
-import { isError } from '../../core/support/is-error.js';
 import { invalid } from '../../core/support/options.js';
 import { callBack, inCallerContext } from '../shared/pool-facade.js';
+import { throwAtCaller } from './query.js';
 import { pg } from './session.js';
 import { detachFailed, failSubmittable, isSubmittable, rememberEarlyClose } from './streams.js';
 
@@ -81,9 +81,7 @@ export async function runQuery(source: QuerySource, query: unknown, values: unkn
     });
   } catch (error) {
     if (source.isFault(error, query)) fault = error;
-    // The driver's stack leads to the socket; this one leads to the caller.
-    if (isError(error)) Error.captureStackTrace(error);
-    throw error;
+    return throwAtCaller(error);
   } finally {
     release(fault);
   }

@@ -1,4 +1,4 @@
-import type { Client, QueryArrayResult } from 'pg';
+import type { Client, QueryArrayConfig, QueryArrayResult } from 'pg';
 import type { Rule } from '../../core/support/options.js';
 
 /** The server would cut a longer name short without an error, and two names could then mean one table. */
@@ -21,9 +21,12 @@ export function quoteText(text: string): string {
 
 const AS_TEXT = { getTypeParser: () => (text: string) => text };
 
+/** A query whose rows are arrays with every value as text or null, whatever type parsers the user has set. */
+export const asText = (sql: string): QueryArrayConfig => ({ text: sql, rowMode: 'array', types: AS_TEXT as never });
+
 /**
- * Sends statements in one message, and gives the last one's result with every value as text or null, whatever type
- * parsers the user has set. Outside a transaction they run as one, which a paused client cannot hold open.
+ * Sends statements in one message, and gives the last one's result `asText`.
+ * Outside a transaction they run as one, which a paused client cannot hold open.
  */
 export async function send(client: Client, sql: string): Promise<QueryArrayResult<(string | null)[]>> {
   return (await sendAll(client, sql)).at(-1) as QueryArrayResult;
@@ -31,7 +34,7 @@ export async function send(client: Client, sql: string): Promise<QueryArrayResul
 
 /** Like `send`, but gives each statement's result. */
 export async function sendAll(client: Client, sql: string): Promise<QueryArrayResult<(string | null)[]>[]> {
-  return [await client.query({ text: sql, rowMode: 'array', types: AS_TEXT as never })].flat();
+  return [await client.query(asText(sql))].flat();
 }
 
 /**

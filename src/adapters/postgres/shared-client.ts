@@ -7,6 +7,7 @@ import { type BranchLoan, type Isolation, isStronger } from '../../lifecycle/coo
 import { CheckoutProxy } from '../shared/checkout-proxy.js';
 import { callBack } from '../shared/pool-facade.js';
 import type { PostgresBranch } from './branch.js';
+import { throwAtCaller } from './query.js';
 import { send } from './schema.js';
 import { settingsOf } from './session.js';
 import { leadingTokens } from './statements.js';
@@ -142,7 +143,7 @@ export function sharedClient(branch: PostgresBranch, loan: BranchLoan<Client>): 
     const kind = controlOf(sql, settingsOf(loan.value)?.standardStrings);
     const own = kind !== undefined && (kind !== 'set' || loan.inTransaction);
     const result = own ? control(branch, loan, kind, sql) : loan.run(() => branch.query(config, values));
-    if (callback === undefined) return result;
+    if (callback === undefined) return result.catch(throwAtCaller);
     callBack(result, (value) => callback(null, value), callback);
   }
   return new CheckoutProxy(branch.client, { query, [PROXY_TARGET]: loan.value }).proxy;

@@ -122,12 +122,11 @@ export class BranchGuard {
       this.#running--;
       this.#onSettled?.(error, result);
     };
-    if (callback) {
-      args[args.length - 1] = (error: unknown, ...rest: unknown[]) => {
-        settled(error, rest[0]);
-        return callback(error, ...rest);
-      };
-    }
+    const calledBack = (error: unknown, ...rest: unknown[]): unknown => {
+      settled(error, rest[0]);
+      return callback?.(error, ...rest);
+    };
+    if (callback) args[args.length - 1] = calledBack;
     this.#hooks?.sending(name, this.#running);
     const sent = (Reflect.get(target, name) as Method).apply(target, args);
     // Cursors and streams are not counted. One that is left open holds up the prepare until the timeout.

@@ -12,7 +12,7 @@ export interface InnerResource<T> extends Resource<T> {
   readonly sources: readonly InnerResource<unknown>[];
   /** Offered by a pool, and used by `leased`. Without it, a wrapper forwards each acquire, at twice the cost. */
   readonly wrappingQueue?: WrappingQueue<T> | undefined;
-  /** Offered by `lazy` and `eager`: a handle in this very turn, if the value is open. */
+  /** Offered by `lazy`, `eager` and a pool: a handle in this very turn, if a value is ready to be lent. */
   tryLend?(): BaseHandle<T> | undefined;
   acquire(options?: AcquireOptions): Promise<BaseHandle<T>>;
   ready(options?: AcquireOptions): Promise<void>;

@@ -17,6 +17,15 @@ export function guarded(call: () => unknown, failed: (error: unknown) => void): 
   }
 }
 
+/** As `async () => call()` would, but without its extra promise. */
+export function promiseOf<R>(call: () => R | PromiseLike<R>): Promise<R> {
+  try {
+    return Promise.resolve(call());
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}
+
 export async function after<R>(first: Promise<void>, result: R): Promise<R> {
   await first;
   return result;

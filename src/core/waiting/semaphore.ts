@@ -6,7 +6,8 @@ export type OnPermit = (semaphore: Semaphore) => void;
 
 /** A number of permits, granted in arrival order. Whoever is granted one must `release` it. */
 export class Semaphore {
-  readonly #queue = new Set<OnPermit>();
+  /** Made for the first waiter, which most never have. */
+  #queue: Set<OnPermit> | undefined;
   #free: number;
 
   constructor(permits: number) {
@@ -22,12 +23,12 @@ export class Semaphore {
   /** Calls back with a permit, at once if one is free. */
   enqueue(onPermit: OnPermit): void {
     if (this.tryAcquire()) onPermit(this);
-    else this.#queue.add(onPermit);
+    else this.#queue = (this.#queue ?? new Set()).add(onPermit);
   }
 
   /** Whether `onPermit` was still waiting. */
   dequeue(onPermit: OnPermit): boolean {
-    return this.#queue.delete(onPermit);
+    return this.#queue?.delete(onPermit) ?? false;
   }
 
   /** After an abort it rejects, and the caller has no permit. */
@@ -43,10 +44,10 @@ export class Semaphore {
   }
 
   release(): void {
-    const [next] = this.#queue;
+    const next = this.#queue?.values().next().value;
     if (next === undefined) this.#free++;
     else {
-      this.#queue.delete(next);
+      this.dequeue(next);
       next(this);
     }
   }

@@ -1,5 +1,6 @@
 import type { Context } from '../../core/context.js';
 import { LeaseholdError } from '../../core/errors.js';
+import { promiseOf } from '../../core/support/async.js';
 import type { Deadlines } from '../../core/time/deadlines.js';
 import { LazyAbortController } from '../../core/waiting/abort.js';
 import { WaitGroup, waitOrAbort } from '../../core/waiting/wait-or-abort.js';
@@ -27,7 +28,8 @@ export class BoundedCalls {
     const controller = new LazyAbortController();
     const bounds = (): LogCall => ({ signal: controller.signal, timeoutMs: ms * SHARE_FOR_ACQUIRE });
     const error = (): unknown => new LeaseholdError('TIMEOUT', `No answer came from ${whom} within ${ms} ms.`);
-    return waitOrAbort(new Promise<R>((resolve) => resolve(work(bounds))), {
+    const answer = promiseOf(() => work(bounds));
+    return waitOrAbort(answer, {
       timeout: { deadlines: this.#deadlines, ms, error },
       group: this.#running,
       onGiveUp: (reason) => controller.abort(reason),

@@ -31,6 +31,8 @@ export interface BranchOptions {
   readonly onePhase?: boolean | undefined;
   /** Its `client` is reached only through the participant's `share`, so it may begin together with its first statement. */
   readonly sharedOnly?: boolean | undefined;
+  /** Another branch has written already, so if this one writes too, it will not be asked to `commit` by itself. */
+  readonly othersWrote?: boolean | undefined;
 }
 
 /** A log's write of one decision, for a branch in the log's own database to run. */
@@ -74,6 +76,8 @@ export interface Branch<T> {
    * the client let through. The transaction is then reported as `TX_HEURISTIC`, and not as aborted.
    */
   readonly committedEarly?: boolean | undefined;
+  /** True once it is known to have written. It is then not asked `hasWritten`. */
+  readonly wrote?: boolean | undefined;
   /**
    * Resolves to `prepared` once the branch is durable and can no longer fail to commit. Rejects to vote no.
    * A branch that has `commit` may answer `read-only` instead: it is then ended by `commit` or `rollback`.

@@ -99,6 +99,12 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     return this.rejectionFor(options) ?? this.#acquire(options, undefined);
   }
 
+  tryLend(): BaseHandle<T> | undefined {
+    // The search for leaks needs the stack that `acquire` takes.
+    if (this.closed || this.#settings.leakAfterMs !== Infinity) return undefined;
+    return this.#lendIdle(undefined, this.context.clock.now());
+  }
+
   #acquire(options: AcquireOptions | undefined, wrapper: HandleWrapper<T> | undefined): Promise<BaseHandle<T>> {
     const { max, maxWaiting, leakAfterMs } = this.#settings;
     const entries = this.#entries;
@@ -106,11 +112,8 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     const stack = leakAfterMs === Infinity ? undefined : new Error();
     const caller = wrapper === undefined && stack === undefined ? undefined : { wrapper, stack };
 
-    const entry = this.#waiters.size === 0 ? entries.idle.last : undefined;
-    if (entry !== undefined && now < entry.expiresAt && entries.lendableUnchecked(entry, now)) {
-      entries.idle.remove(entry.link);
-      return Promise.resolve(this.#lend(entry, caller, now, now));
-    }
+    const handle = this.#lendIdle(caller, now);
+    if (handle !== undefined) return Promise.resolve(handle);
     if (this.#waiters.size >= maxWaiting + Math.max(max - entries.heldCount, 0)) {
       return Promise.reject(this.#monitor.queueFull(this.#counts(), maxWaiting));
     }
@@ -118,6 +121,15 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     if (entries.heldCount < max) this.dispatch();
     else this.reclaimer.run();
     return waiting;
+  }
+
+  /** Gives nothing if others are waiting, or if the next idle value is missing or needs a check. */
+  #lendIdle(caller: Caller<T> | undefined, now: number): BaseHandle<T> | undefined {
+    const entries = this.#entries;
+    const entry = this.#waiters.size === 0 ? entries.idle.last : undefined;
+    if (entry === undefined || now >= entry.expiresAt || !entries.lendableUnchecked(entry, now)) return undefined;
+    entries.idle.remove(entry.link);
+    return this.#lend(entry, caller, now, now);
   }
 
   /** Serves waiters from the idle values, and starts the checks and opens that the rest of them and `min` call for. */

@@ -1,7 +1,7 @@
 import { type CommonOptions, commonRules, DEFAULT_ACQUIRE_TIMEOUT_MS } from '../../core/context.js';
 import { isPermanent, LeaseholdError, rootCause, timeoutError } from '../../core/errors.js';
 import type { Component } from '../../core/strategies/component.js';
-import { ignore } from '../../core/support/async.js';
+import { ignore, promiseOf } from '../../core/support/async.js';
 import { is, type Rules, shaped } from '../../core/support/options.js';
 import { describe } from '../../core/support/redact.js';
 import type { Deadline } from '../../core/time/deadlines.js';
@@ -136,7 +136,8 @@ export class StoreClient {
     const error = () => new LeaseholdError('TIMEOUT', `The store did not answer within ${Math.ceil(ms)} ms.`);
     const timeout = { deadlines: context.background, ms, error };
     this.#calls++;
-    const answer = waitOrAbort(this.#invoke(operation, request), { timeout, group, onGiveUp: fail });
+    const sent = promiseOf(() => operation(this.#store, request));
+    const answer = waitOrAbort(sent, { timeout, group, onGiveUp: fail });
     const ended = answer.then(succeed, fail);
     if (outlivesClose) void this.#untilCutOff(ended).then(() => this.#callEnded());
     this.#scheduleCutOff();
@@ -191,14 +192,6 @@ export class StoreClient {
   force(): void {
     this.#cutOffAt = Math.min(this.#cutOffAt, this.#owner.context.clock.now() + GRACE_MS);
     this.#scheduleCutOff();
-  }
-
-  #invoke<V>(operation: Operation<V>, request: StoreRequest): Promise<V> {
-    try {
-      return Promise.resolve(operation(this.#store, request));
-    } catch (error) {
-      return Promise.reject(error);
-    }
   }
 
   /** Resolves when `work` has settled, or soon after the close deadline. The work goes on. */

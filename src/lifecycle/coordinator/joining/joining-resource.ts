@@ -162,7 +162,8 @@ export class JoiningResource extends StatelessResource<unknown> {
   async #join(scope: Scope, transaction: JoinableTransaction): Promise<BaseHandle<unknown>> {
     const refusal = refusalIn(transaction, scope.savepoints);
     if (refusal !== undefined) throw refusal;
-    const shared = await transaction.branchOf(this.#member);
+    const joining = transaction.branchOf(this.#member);
+    const shared = joining instanceof Promise ? await joining : joining;
     const { participant } = this.#member;
     const branch = shared.enlisted.branch as Branch<unknown>;
     if (!transaction.active) throw transaction.refusal();

@@ -112,12 +112,16 @@ export class Propagator {
         transaction.end();
       }
     };
-    const afterCommit = async (): Promise<void> => {
-      for (const callback of latest?.callbacks ?? []) {
-        await this.#context.runAwaited('afterCommit', () => this.#scopes.run(outside(outer?.connections), callback));
-      }
+    const afterCommit = (): Promise<void> | undefined => {
+      const callbacks = latest?.callbacks ?? [];
+      return callbacks.length === 0 ? undefined : this.#runCallbacks(callbacks, outside(outer?.connections));
     };
     return this.#runner.run(members, { attempt, afterCommit }, options, outer?.connections);
+  }
+
+  async #runCallbacks(callbacks: readonly (() => unknown)[], scope: Scope): Promise<void> {
+    for (const callback of callbacks)
+      await this.#context.runAwaited('afterCommit', () => this.#scopes.run(scope, callback));
   }
 
   async #join<R>(

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../../../core/errors.js';
+import { promiseOf } from '../../../core/support/async.js';
 import type { Connections } from '../running/connections.js';
 import type { Transaction } from '../types.js';
 import type { JoinableTransaction } from './joinable-transaction.js';
@@ -32,7 +33,7 @@ export class Scopes {
 
   /** A lazy thenable that `work` returns, such as a query builder, is also started inside. */
   run<R>(scope: Scope, work: () => R | PromiseLike<R>): Promise<R> {
-    return storage.run(new Map(storage.getStore()).set(this, scope), async () => await work());
+    return storage.run(new Map(storage.getStore()).set(this, scope), () => promiseOf(work));
   }
 }
 

@@ -45,7 +45,7 @@ export class SharedBranch implements SavepointHost {
   /** As on the server, oldest first. */
   readonly #set: SetSavepoint[] = [];
   readonly #queue: Job[] = [];
-  #running: Job | undefined;
+  #running: Job['kind'] | undefined;
   #stall: Deadline | undefined;
 
   constructor(enlisted: EnlistedBranch, owner: BranchOwner) {
@@ -60,10 +60,9 @@ export class SharedBranch implements SavepointHost {
 
   run<R>(savepoints: readonly Savepoint[], send: () => Promise<R>, streaming = false): Promise<R> {
     for (const savepoint of savepoints) savepoint.hosts.add(this);
-    if (savepoints.length === 0 && this.#set.length === 0 && this.#running === undefined) {
-      return this.#enqueue(savepoints, streaming ? 'stream' : 'statement', send);
-    }
-    return this.#enqueue(savepoints, streaming ? 'stream' : 'statement', async () => {
+    const kind = streaming ? 'stream' : 'statement';
+    if (savepoints.length === 0 && !this.busy) return this.#start(kind, send);
+    return this.#enqueue(savepoints, kind, async () => {
       await this.#enter(savepoints);
       return send();
     });
@@ -96,8 +95,9 @@ export class SharedBranch implements SavepointHost {
   }
 
   #next(): void {
+    if (this.#queue.length === 0) return;
     const { background } = this.#owner.context;
-    const refusal = this.#queue.length > 0 ? this.#owner.refusal() : undefined;
+    const refusal = this.#owner.refusal();
     if (refusal !== undefined) for (const job of this.#queue.splice(0)) job.reject(refusal);
     const index = this.#running === undefined ? this.#queue.findIndex((job, at) => this.#mayStart(job, at)) : -1;
     const [job] = index < 0 ? [] : this.#queue.splice(index, 1);
@@ -105,8 +105,8 @@ export class SharedBranch implements SavepointHost {
       background.cancel(this.#stall);
       this.#stall = undefined;
     }
-    if (job !== undefined) void this.#start(job);
-    if (this.#queue.length > 0 && (this.#running === undefined || this.#running.kind === 'stream')) {
+    if (job !== undefined) this.#start(job.kind, job.send).then(job.resolve, job.reject);
+    if (this.#queue.length > 0 && (this.#running === undefined || this.#running === 'stream')) {
       this.#stall ??= background.after(STALL_MS, () => this.#stalled());
     }
   }
@@ -121,15 +121,14 @@ export class SharedBranch implements SavepointHost {
     return this.#set.filter(({ savepoint }) => !savepoints.includes(savepoint));
   }
 
-  async #start(job: Job): Promise<void> {
-    this.#running = job;
+  async #start<R>(kind: Job['kind'], send: () => Promise<R>): Promise<R> {
+    this.#running = kind;
     try {
-      job.resolve(await job.send());
-    } catch (error) {
-      job.reject(error);
+      return await send();
+    } finally {
+      this.#running = undefined;
+      this.#next();
     }
-    this.#running = undefined;
-    this.#next();
   }
 
   #stalled(): void {

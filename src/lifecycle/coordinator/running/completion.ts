@@ -78,7 +78,7 @@ export class Completion {
   /** The only writer decides, if there is one, and the log is not asked. Branches that only read end after it. */
   async commitInOnePhase(only: EnlistedBranch | undefined): Promise<void> {
     try {
-      if (only !== undefined) await this.#commitOnly(only);
+      await only?.commitInOnePhase().catch((cause: unknown) => this.#commitFailed(only, cause));
       this.outcome = 'committed';
     } finally {
       const { branches } = this.#transaction;
@@ -87,22 +87,19 @@ export class Completion {
     }
   }
 
-  async #commitOnly(only: EnlistedBranch): Promise<void> {
+  /** Resolves only if the commit is found to have happened after all. */
+  async #commitFailed(only: EnlistedBranch, cause: unknown): Promise<void> {
     const { label } = only.member;
     const refused = (cause: unknown): unknown =>
       this.#transaction.error('TX_ABORTED', cause, `${label} could not commit`);
-    try {
-      await only.commitInOnePhase();
-    } catch (cause) {
-      if (isRefusal(cause)) {
-        await only.end('abort');
-        this.#throwIfHeuristic('abort');
-        throw refused(cause.cause ?? cause);
-      }
-      await only.traceLostCommit(cause);
-      if (only.outcome === 'aborted') throw refused(cause);
-      if (only.outcome !== 'committed') throw this.#inDoubt(cause, `${label} did not confirm its commit`);
+    if (isRefusal(cause)) {
+      await only.end('abort');
+      this.#throwIfHeuristic('abort');
+      throw refused(cause.cause ?? cause);
     }
+    await only.traceLostCommit(cause);
+    if (only.outcome === 'aborted') throw refused(cause);
+    if (only.outcome !== 'committed') throw this.#inDoubt(cause, `${label} did not confirm its commit`);
   }
 
   async #refusedBy({ member }: EnlistedBranch, cause: unknown): Promise<TransactionError> {

@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../../../core/errors.js';
 import type { BaseHandle } from '../../../core/handles/base-handle.js';
-import { guarded, ignore } from '../../../core/support/async.js';
+import { DONE, guarded, ignore, promiseOf } from '../../../core/support/async.js';
 import type { Offer } from '../../pool/offer.js';
 import type { BoundedCalls } from '../bounded-calls.js';
 import type { BranchRecord } from '../log/log-client.js';
@@ -56,16 +56,21 @@ export class EnlistedBranch {
   }
 
   begin(): Promise<void> {
-    return this.#track(async () => {
-      this.branch = await this.member.participant.begin(this.handle.value, this.id, this.#options);
-    });
+    return this.#track(
+      () => this.member.participant.begin(this.handle.value, this.id, this.#options),
+      (branch) => {
+        this.branch = branch;
+      },
+    );
   }
 
   prepare(): Promise<void> {
-    return this.#track(async () => {
+    const ask = () => {
       void this.handle.value;
       this.state = 'preparing';
-      const vote = await this.branch?.prepare();
+      return this.branch?.prepare();
+    };
+    return this.#track(ask, (vote) => {
       if (vote !== 'prepared' && vote !== 'read-only') {
         throw new LeaseholdError('BROKEN', 'prepare() answered neither "prepared" nor "read-only".');
       }
@@ -75,12 +80,14 @@ export class EnlistedBranch {
 
   /** Takes a branch that has not written out of the vote. `ifUnsure` is for one that saw no write, but cannot rule it out. */
   markIfReadOnly(ifUnsure: boolean): Promise<void> {
-    return this.#track(async () => {
-      const { branch } = this;
-      if (!branch?.hasWritten || !branch.commit) return;
-      const written = await branch.hasWritten();
-      if (written === false || (written === undefined && ifUnsure)) this.state = 'read-only';
-    });
+    const { branch } = this;
+    if (!branch?.hasWritten || !branch.commit) return DONE;
+    return this.#track(
+      () => branch.hasWritten?.(),
+      (written) => {
+        if (written === false || (written === undefined && ifUnsure)) this.state = 'read-only';
+      },
+    );
   }
 
   /** Lets the log use the value until the branch is ended. */
@@ -159,7 +166,7 @@ export class EnlistedBranch {
     if (!this.mayBePrepared) return 'aborted';
     // A prepare can report failure and yet have happened, as after a timeout in the driver.
     if (this.member.participant.finishOn) return undefined;
-    return this.#finishOn(this.handle.value, decision);
+    return await this.#finishOn(this.handle.value, decision);
   }
 
   async #endElsewhere(decision: Decision): Promise<Outcome | 'unfinished'> {
@@ -176,12 +183,18 @@ export class EnlistedBranch {
     return state === 'prepared' ? 'unfinished' : state;
   }
 
-  async #track(call: () => Promise<void>): Promise<void> {
-    this.#pendingCall = call();
-    try {
-      await this.#pendingCall;
-    } finally {
-      this.#pendingCall = undefined;
-    }
+  #track<V>(call: () => V | PromiseLike<V>, answered: (answer: V) => void): Promise<void> {
+    const pending = promiseOf(call).then(
+      (answer) => {
+        this.#pendingCall = undefined;
+        answered(answer);
+      },
+      (error: unknown) => {
+        this.#pendingCall = undefined;
+        throw error;
+      },
+    );
+    this.#pendingCall = pending;
+    return pending;
   }
 }

@@ -12,7 +12,7 @@ import { RunningTransaction } from './transaction.js';
 export interface RepeatableWork<R> {
   attempt(transaction: RunningTransaction): Promise<R>;
   /** Follows the attempt that has committed. `close` waits for it. */
-  afterCommit(): Promise<void>;
+  afterCommit(): Promise<void> | undefined;
 }
 
 /** Begins transactions, repeats those that meet a conflict, and knows which are running. */
@@ -45,16 +45,26 @@ export class Runner {
     for (;;) {
       if (this.#stoppedBy !== undefined) throw this.#stoppedBy;
       const transaction = new RunningTransaction(this.#services, plan);
+      const link = new Link(transaction);
+      let error: unknown;
+      this.running.push(link);
       try {
-        return await this.#attempt(transaction, work);
-      } catch (error) {
-        const mayRepeat = backoff.failures < retries && !transaction.interrupted && this.#stoppedBy === undefined;
-        if (!mayRepeat || !failedByConflict(error, transaction.branches)) throw error;
-        const pauseMs = backoff.nextDelay();
-        if (clock.now() + pauseMs >= plan.endsAt) throw error;
-        this.#services.monitor.events.emit('retrying', { id: transaction.id.text, error, retry: backoff.failures });
-        await this.#pause(pauseMs, signal);
+        const result = await transaction.start(() => work.attempt(transaction));
+        const following = work.afterCommit();
+        if (following !== undefined) await following;
+        return result;
+      } catch (caught) {
+        error = caught;
+      } finally {
+        this.running.remove(link);
+        this.#onEnded();
       }
+      const mayRepeat = backoff.failures < retries && !transaction.interrupted && this.#stoppedBy === undefined;
+      if (!mayRepeat || !failedByConflict(error, transaction.branches)) throw error;
+      const pauseMs = backoff.nextDelay();
+      if (clock.now() + pauseMs >= plan.endsAt) throw error;
+      this.#services.monitor.events.emit('retrying', { id: transaction.id.text, error, retry: backoff.failures });
+      await this.#pause(pauseMs, signal);
     }
   }
 
@@ -63,19 +73,6 @@ export class Runner {
     this.#stoppedBy = reason;
     this.#pauses.rejectAll(reason);
     for (const transaction of this.running.toArray()) if (!transaction.holding) transaction.abort(reason);
-  }
-
-  async #attempt<R>(transaction: RunningTransaction, work: RepeatableWork<R>): Promise<R> {
-    const link = new Link(transaction);
-    this.running.push(link);
-    try {
-      const result = await transaction.start(() => work.attempt(transaction));
-      await work.afterCommit();
-      return result;
-    } finally {
-      this.running.remove(link);
-      this.#onEnded();
-    }
   }
 
   async #pause(ms: number, cancellation: AbortSignal | undefined): Promise<void> {

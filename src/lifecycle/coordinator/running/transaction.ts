@@ -150,18 +150,23 @@ export class RunningTransaction implements AbortListener, Completing {
    */
   async join(member: Member, request: AcquireContext): Promise<EnlistedBranch> {
     this.#acquiring ??= new Semaphore(1);
-    const enlisted = await this.#acquiring.run(async () => {
+    if (!this.#acquiring.tryAcquire()) await this.#acquiring.acquire();
+    let enlisted: EnlistedBranch;
+    try {
       if (!this.active || request.aborted) throw this.endedError();
       listen(this.#request, request);
-      const handle = await this.connections.acquire(member, request).finally(() => unlisten(this.#request, request));
+      const handle = member.source.tryLend?.() ?? (await this.connections.acquire(member, request));
       if (!this.active || request.aborted) {
         void handle.release();
         throw this.endedError();
       }
       this.connections.hold(member);
       this.#names = [...this.#names, member.name];
-      return this.#enlist(member, handle);
-    });
+      enlisted = this.#enlist(member, handle);
+    } finally {
+      unlisten(this.#request, request);
+      this.#acquiring.release();
+    }
     try {
       await this.step('begin', () => enlisted.begin());
     } catch (cause) {
@@ -175,7 +180,8 @@ export class RunningTransaction implements AbortListener, Completing {
     const { calls, hasLog, decideIn } = this.#services;
     const { isolation, lockTimeoutMs, members } = this.plan;
     const sharedOnly = member.participant.share !== undefined && !members.includes(member);
-    const options = { isolation, lockTimeoutMs, onePhase: !hasLog || member === decideIn, sharedOnly };
+    const othersWrote = this.branches.some((one) => one.branch?.wrote);
+    const options = { isolation, lockTimeoutMs, onePhase: !hasLog || member === decideIn, sharedOnly, othersWrote };
     const enlisted = new EnlistedBranch(member, branchId(this.id, member.key), handle, calls, options);
     this.branches.push(enlisted);
     const revoke = (cause: unknown): void => {
@@ -187,25 +193,31 @@ export class RunningTransaction implements AbortListener, Completing {
     return enlisted;
   }
 
-  async #work<R>(work: () => Promise<R>): Promise<R> {
+  #work<R>(work: () => Promise<R>): Promise<R> {
     this.#doing = 'the work was running';
     this.#working = true;
-    try {
-      return await work();
-    } catch (error) {
-      // A branch's refusal of a statement has passed through the work, and has yet to get the transaction's id.
-      const refusal = error instanceof LeaseholdError && error.code === 'TX_ABORTED';
-      throw refusal && !(error instanceof TransactionError) ? this.error('TX_ABORTED', error) : error;
-    } finally {
-      this.#working = false;
-    }
+    return work().then(
+      (result) => {
+        this.#working = false;
+        return result;
+      },
+      (error: unknown) => {
+        this.#working = false;
+        // A branch's refusal of a statement has passed through the work, and has yet to get the transaction's id.
+        const refusal = error instanceof LeaseholdError && error.code === 'TX_ABORTED';
+        throw refusal && !(error instanceof TransactionError) ? this.error('TX_ABORTED', error) : error;
+      },
+    );
   }
 
   /** Chooses the cheapest way to commit that is safe, prepares the branches that it needs, and gives its last step. */
   async #prepare(completion: Completion): Promise<() => Promise<void>> {
     const { logClient, monitor, hasLog, decideIn } = this.#services;
     const { branches, id } = this;
-    if (id.mayBeOnePhase && branches.length > 1) await this.#unlessAborted(() => this.#findWriters());
+    const unsure = id.mayBeOnePhase && branches.length > 1 ? branches.filter((one) => !one.branch?.wrote) : [];
+    // With a log, a doubt costs only a prepare. Without one it would cost the transaction.
+    if (unsure.length > 0)
+      await this.#unlessAborted(() => this.#onAll(unsure, 'commit', (one) => one.markIfReadOnly(!hasLog)));
     const writers = branches.filter((one) => one.state === 'active');
     const only = writers[0] ?? branches[0];
     if (id.mayBeOnePhase && writers.length <= 1 && (only === undefined || only.branch?.commit)) {
@@ -229,12 +241,6 @@ export class RunningTransaction implements AbortListener, Completing {
     monitor.events.emit('prepared', { id: id.text });
     decider?.handle.checkExpiry();
     return () => (decider ? completion.commitWithDecision(decider) : completion.commitInTwoPhases());
-  }
-
-  async #findWriters(): Promise<void> {
-    const { hasLog } = this.#services;
-    // With a log, a doubt costs only a prepare. Without one it would cost the transaction.
-    await this.#onAll(this.branches, 'commit', (one) => one.markIfReadOnly(!hasLog));
   }
 
   /** Waits for all even if one fails, since a branch that has answered can be rolled back with certainty. */
