@@ -1,5 +1,8 @@
-import { fork } from 'node:child_process';
+import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
+
+const PASS = 'pass';
+const TURNS = 8;
 
 /** One measurement, or several by name. A suite's first metric is the one that is compared. */
 export type Figures = Record<string, number>;
@@ -43,41 +46,91 @@ export interface Job {
   scale: number;
 }
 
-/** Runs one contender once, in a new process, so that no contender shapes the compiler's view of another. */
-export async function runJob(job: Job): Promise<Figures> {
-  const child = fork(new URL('./contender.ts', import.meta.url), [JSON.stringify(job)], {
-    execArgv: [...process.execArgv, '--expose-gc'],
+/**
+ * Runs each job in a new process, so that no contender shapes the compiler's view of another. One runs at a time, until
+ * it has ended or calls `passTurn`.
+ */
+export async function runInTurns(jobs: readonly Job[]): Promise<Figures[]> {
+  const children = new Map<Job, ChildProcess>();
+  const figures = new Map<Job, Figures>();
+  const queue = [...jobs];
+  try {
+    for (let job = queue.shift(); job !== undefined; job = queue.shift()) {
+      const paused = children.get(job);
+      const child =
+        paused ??
+        fork(new URL('./contender.ts', import.meta.url), [JSON.stringify(job)], {
+          execArgv: [...process.execArgv, '--expose-gc'],
+        });
+      children.set(job, child);
+      paused?.send('go on');
+      const message = await nextMessage(child, job);
+      if (message === PASS) queue.push(job);
+      else {
+        figures.set(job, message);
+        await once(child, 'close');
+      }
+    }
+  } finally {
+    for (const child of children.values()) child.kill();
+  }
+  return jobs.map((job) => figures.get(job) as Figures);
+}
+
+function nextMessage(child: ChildProcess, job: Job): Promise<Figures | typeof PASS> {
+  return new Promise((resolve, reject) => {
+    const failed = (code: number) =>
+      reject(new Error(`${job.contender} failed on "${job.load}" with exit code ${code}.`));
+    child.once('close', failed).once('message', (message: Figures | typeof PASS) => {
+      child.off('close', failed);
+      resolve(message);
+    });
   });
-  let figures: Figures | undefined;
-  child.on('message', (message) => {
-    figures = message as Figures;
-  });
-  const [code] = await once(child, 'close');
-  if (figures === undefined) throw new Error(`${job.contender} failed on "${job.load}" with exit code ${code}.`);
-  return figures;
+}
+
+/** In a contender: waits while each of the others has a turn. */
+async function passTurn(): Promise<void> {
+  process.send?.(PASS);
+  await once(process, 'message');
+}
+
+/** How long to run before measuring, since the compiler needs thousands of calls, and how long to measure. */
+export interface Timing {
+  warmUpMs: number;
+  durationMs: number;
+  scale: number;
 }
 
 /**
- * Operations a second, over `callers` loops that each await `operation` again and again.
- * A first third of the time warms up and is not counted.
+ * Operations a second. `run` works for about the given time, and gives how many it did. The contenders take short turns,
+ * because a shared machine's speed drifts by more than they differ.
  */
-export async function rate(callers: number, durationMs: number, operation: () => unknown): Promise<number> {
-  const run = async (ms: number): Promise<number> => {
+export async function rateInTurns(timing: Timing, run: (ms: number) => Promise<number>): Promise<number> {
+  const { warmUpMs, durationMs, scale } = timing;
+  await run(warmUpMs * scale);
+  let count = 0;
+  let elapsedMs = 0;
+  for (let turn = 0; turn < TURNS; turn++) {
+    await passTurn();
     const startedAt = performance.now();
+    count += await run((durationMs * scale) / TURNS);
+    elapsedMs += performance.now() - startedAt;
+  }
+  await passTurn();
+  return (count / elapsedMs) * 1000;
+}
+
+/** `rateInTurns` of `callers` loops that each await `operation` again and again. For operations that wait for a server. */
+export function rate(callers: number, timing: Timing, operation: () => unknown): Promise<number> {
+  return rateInTurns(timing, async (ms) => {
+    const endAt = performance.now() + ms;
     let count = 0;
-    let running = true;
     const loop = async (): Promise<void> => {
-      while (running) {
-        await operation();
-        // Reading the clock costs as much as the fastest operations do.
-        if (++count % 64 === 0 && performance.now() - startedAt >= ms) running = false;
-      }
+      for (; performance.now() < endAt; count++) await operation();
     };
     await Promise.all(Array.from({ length: callers }, loop));
-    return (count / (performance.now() - startedAt)) * 1000;
-  };
-  await run(durationMs / 3);
-  return run(durationMs);
+    return count;
+  });
 }
 
 /** The value below which `fraction` of `values` lie. */

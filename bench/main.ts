@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { chart } from './chart.js';
-import { runJob, type Suite } from './harness.js';
+import { runInTurns, type Suite } from './harness.js';
 import { type Results, report } from './report.js';
 
 const { values: flags, positionals } = parseArgs({
@@ -36,13 +36,11 @@ async function measure(name: string, file: string, suite: Suite, setting: unknow
     if (!process.stderr.isTTY) console.error(`${name}: round ${round + 1} of ${rounds}`);
     const first = round % contenders.length;
     for (const load of suite.loads) {
-      for (const contender of [...contenders.slice(first), ...contenders.slice(0, first)]) {
-        if (process.stderr.isTTY)
-          process.stderr.write(`\x1b[2K${name} ${round + 1}/${rounds}: ${load}, ${contender}\r`);
-        results[load]?.[contender]?.push(
-          await runJob({ file, contender, load, setting, scale: flags.quick ? 0.3 : 1 }),
-        );
-      }
+      if (process.stderr.isTTY) process.stderr.write(`\x1b[2K${name} ${round + 1}/${rounds}: ${load}\r`);
+      const order = [...contenders.slice(first), ...contenders.slice(0, first)];
+      const scale = flags.quick ? 0.3 : 1;
+      const figures = await runInTurns(order.map((contender) => ({ file, contender, load, setting, scale })));
+      for (const [index, contender] of order.entries()) results[load]?.[contender]?.push(figures[index] ?? {});
     }
   }
   if (process.stderr.isTTY) process.stderr.write('\x1b[2K');

@@ -1,4 +1,4 @@
-import type { Figures, Suite } from '../harness.js';
+import { type Figures, rateInTurns, type Suite } from '../harness.js';
 import { zipfKeys } from '../keys.js';
 
 const MAX = 10_000;
@@ -19,9 +19,12 @@ const contender =
     await loop(keys);
     misses = 0;
     let calls = 0;
-    const startedAt = performance.now();
-    for (; performance.now() - startedAt < 700 * scale; calls += keys.length) await loop(keys);
-    return { rate: (calls / (performance.now() - startedAt)) * 1000, misses: (100 * misses) / calls };
+    const rate = await rateInTurns({ warmUpMs: 200, durationMs: 1200, scale }, async (ms) => {
+      const [endAt, before] = [performance.now() + ms, calls];
+      for (; performance.now() < endAt; calls += keys.length) await loop(keys);
+      return calls - before;
+    });
+    return { rate, misses: (100 * misses) / calls };
   };
 
 type Work = (value: object) => unknown;
@@ -61,6 +64,8 @@ export const suite: Suite = {
     'leasehold, ttl': ours((value) => value, { ttlMs: 600_000 }),
     'lru-cache': lruCache(),
     'lru-cache, ttl': lruCache({ ttl: 600_000 }),
+    // By default it keeps its reading of the clock until a timer fires. Like this it reads it on each hit, as leasehold does.
+    'lru-cache, exact ttl': lruCache({ ttl: 600_000, ttlResolution: 0 }),
   },
   targets: [
     { contender: 'leasehold', against: ['lru-cache'], atLeast: 2, loads: ['Zipf with misses'] },
@@ -69,5 +74,6 @@ export const suite: Suite = {
     { contender: 'leasehold, resources', against: ['lru-cache'] },
     { contender: 'leasehold, async work', against: ['lru-cache'] },
     { contender: 'leasehold, ttl', against: ['lru-cache, ttl'], atLeast: 0.75 },
+    { contender: 'leasehold, ttl', against: ['lru-cache, exact ttl'] },
   ],
 };

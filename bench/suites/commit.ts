@@ -2,11 +2,13 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Pool, PoolClient } from 'pg';
 import { type Figures, rate, type Suite } from '../harness.js';
-import { startLink } from '../link.js';
+import { type Link, startLink } from '../link.js';
 
 const CALLERS = 16;
 const ACCOUNTS = 10_000;
+const NEAR = 'loopback';
 const FAR = '1 ms each way';
+const ALONE = 'one caller';
 
 type Database = Pick<Pool, 'query'>;
 type Transfer = AsyncDisposable & { run(): Promise<unknown> };
@@ -27,34 +29,35 @@ async function flushes(urls: string[]): Promise<number> {
   return counts.reduce((sum, [row]) => sum + row?.n, 0);
 }
 
-const contender =
-  (open: (urls: string[]) => Promise<Transfer>) =>
-  async (load: string, servers: string[], scale: number): Promise<Figures> => {
-    const links = load === FAR ? await Promise.all(servers.map((url) => startLink(url, 1))) : [];
-    const urls = links.length > 0 ? links.map(({ url }) => url) : servers;
-    const figures: Figures = {};
-    {
-      await using subject = await open(urls);
-      // Opening the connections is not what is measured, nor compiling: at this rate the compiler needs seconds.
-      await rate(CALLERS, 2000 * scale, subject.run);
-      figures.rate = await rate(CALLERS, 3000 * scale, subject.run);
-    }
-    if (links.length === 0) return figures;
+type Open = (urls: string[]) => Promise<Transfer>;
 
-    // One at a time, since transactions that run together share flushes and the log's writes.
-    const count = 100;
-    const requests = async () => (await Promise.all(links.map((link) => link.requests()))).reduce((a, b) => a + b);
-    const flushedBefore = await flushes(servers);
-    {
-      await using subject = await open(urls);
-      await subject.run();
-      const before = await requests();
-      for (let n = 0; n < count; n++) await subject.run();
-      figures['round trips'] = ((await requests()) - before) / count;
+/** With one caller, since transactions that run together share flushes and the log's writes. */
+async function countWork(open: Open, servers: string[], links: Link[]): Promise<Figures> {
+  const count = 100;
+  const requests = async () => (await Promise.all(links.map((link) => link.requests()))).reduce((a, b) => a + b);
+  const flushedBefore = await flushes(servers);
+  let trips: number;
+  {
+    await using subject = await open(links.map(({ url }) => url));
+    await subject.run();
+    const before = await requests();
+    for (let n = 0; n < count; n++) await subject.run();
+    trips = (await requests()) - before;
+  }
+  return { 'round trips': trips / count, flushes: ((await flushes(servers)) - flushedBefore) / (count + 1) };
+}
+
+const contender =
+  (open: Open) =>
+  async (load: string, servers: string[], scale: number): Promise<Figures> => {
+    const links = load === NEAR ? [] : await Promise.all(servers.map((url) => startLink(url, 1)));
+    try {
+      if (load === ALONE) return await countWork(open, servers, links);
+      await using subject = await open(load === NEAR ? servers : links.map(({ url }) => url));
+      return { rate: await rate(CALLERS, { warmUpMs: 6000, durationMs: 4000, scale }, subject.run) };
+    } finally {
+      for (const link of links) link.stop();
     }
-    figures.flushes = ((await flushes(servers)) - flushedBefore) / (count + 1);
-    for (const link of links) link.stop();
-    return figures;
   };
 
 const ours = (mode: 'one server' | 'decideIn' | 'separate log') =>
@@ -64,7 +67,7 @@ const ours = (mode: 'one server' | 'decideIn' | 'separate log') =>
     const pools = [first, second, first].map((url) => pool(postgres(url), { max: CALLERS }));
     const [a, b, forLog] = pools as [(typeof pools)[0], (typeof pools)[0], (typeof pools)[0]];
     const bank = coordinator({
-      name: 'bench',
+      name: mode,
       participants: { from: postgresParticipant(a), to: postgresParticipant(b) },
       log: mode === 'one server' ? undefined : postgresLog(forLog),
       decideIn: mode === 'decideIn' ? 'from' : undefined,
@@ -101,7 +104,7 @@ export const suite: Suite<string[]> = {
     { name: 'round trips', unit: 'each, to all servers', better: 'lower' },
     { name: 'flushes', unit: 'each', better: 'lower' },
   ],
-  loads: ['loopback', FAR],
+  loads: [NEAR, FAR, ALONE],
   contenders: {
     'leasehold, one server': ours('one server'),
     'by hand, one server': byHand(1, async ([client]) => {
@@ -122,14 +125,19 @@ export const suite: Suite<string[]> = {
     }),
   },
   targets: [
-    { contender: 'leasehold, one server', against: ['by hand, one server'], atLeast: 0.9 },
-    { contender: 'leasehold, decideIn', against: ['by hand, two servers, no log'], atLeast: 0.9 },
-    { contender: 'leasehold, separate log', against: ['by hand, two servers, no log'], atLeast: 0.8 },
+    { contender: 'leasehold, one server', against: ['by hand, one server'], atLeast: 0.9, loads: [NEAR, FAR] },
+    { contender: 'leasehold, decideIn', against: ['by hand, two servers, no log'], atLeast: 0.9, loads: [NEAR, FAR] },
+    {
+      contender: 'leasehold, separate log',
+      against: ['by hand, two servers, no log'],
+      atLeast: 0.8,
+      loads: [NEAR, FAR],
+    },
   ],
   async setUp() {
     const { startPostgres } = await import('../../examples/support/postgres-server.js');
     const start = async () => {
-      const server = await startPostgres({ settings: { fsync: 'on' } });
+      const server = await startPostgres({ settings: { fsync: 'on', max_connections: 200 } });
       for (const table of ['debits', 'credits']) {
         await server.query(`create table ${table} (id int primary key, balance bigint not null);
           insert into ${table} select n, 0 from generate_series(0, ${ACCOUNTS - 1}) n`);

@@ -13,7 +13,7 @@ const contender =
     const { permits, callers } = loads[load] as { permits: number; callers: number };
     const locker = await connect(url);
     const free = Array.from({ length: callers }, (_, n) => `${process.pid}:${n}`);
-    const perSecond = await rate(callers, 2000 * scale, async () => {
+    const perSecond = await rate(callers, { warmUpMs: 3000, durationMs: 2000, scale }, async () => {
       const key = free.pop() as string;
       await (await locker(key, permits)).release();
       free.push(key);

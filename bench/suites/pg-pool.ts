@@ -20,7 +20,7 @@ const contender =
     const operation = operations[load] as (pool: Pool) => Promise<unknown>;
     // Opening the connections is not what is measured.
     await Promise.all(Array.from({ length: MAX }, () => pool.query('select pg_sleep(0.1)')));
-    const figures = { rate: await rate(CALLERS, 2000 * scale, () => operation(pool)) };
+    const figures = { rate: await rate(CALLERS, { warmUpMs: 2000, durationMs: 2000, scale }, () => operation(pool)) };
     await pool.end();
     return figures;
   };

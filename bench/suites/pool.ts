@@ -1,4 +1,4 @@
-import type { Figures, Suite } from '../harness.js';
+import { type Figures, rateInTurns, type Suite } from '../harness.js';
 
 const MAX = 10;
 const DEADLINE_MS = 30_000;
@@ -23,10 +23,9 @@ const contender =
         return true;
       };
       await Promise.all(Array.from({ length: callers }, () => loop(more)));
-      return (count / (performance.now() - startedAt)) * 1000;
+      return count;
     };
-    await run(300 * scale);
-    return { rate: await run(700 * scale) };
+    return { rate: await rateInTurns({ warmUpMs: 300, durationMs: 1200, scale }, run) };
   };
 
 async function ours() {
