@@ -6,6 +6,8 @@ import { bundle, importPath } from './bundle.js';
 import { packageFiles } from './packages.js';
 
 const CLI = 'cli/main';
+/** esbuild exports through getters, which every call from one chunk into another would pay for. No export is ever reassigned. */
+const PLAIN_EXPORTS = 'module.exports = { ...module.exports };';
 
 /** Writes all of the package's JavaScript into the folder `dist`. */
 export async function writeCode(dist) {
@@ -20,13 +22,15 @@ export async function writeCode(dist) {
   for (const { path, code, names } of modules) {
     const commonJs = { format: 'cjs', platform: 'node', target: 'es2022', banner: "'use strict';" };
     const define = { 'import.meta.url': '__filename' };
-    write(`require/${path}`, transformSync(code.replace(/^#!.*\n/, ''), { ...commonJs, define }).code);
+    const isEntry = entries.some((entry) => `${entry.path}.js` === path);
+    const footer = isEntry ? '' : PLAIN_EXPORTS;
+    write(`require/${path}`, transformSync(code.replace(/^#!.*\n/, ''), { ...commonJs, define, footer }).code);
     if (path === `${CLI}.js`) {
       write(path, `#!/usr/bin/env node\nimport '${importPath(path, `require/${path}`)}';\n`, { mode: 0o755 });
       continue;
     }
     write(`module/${path}`, code);
-    if (!entries.some((entry) => `${entry.path}.js` === path)) continue;
+    if (!isEntry) continue;
     // Node cannot require an ES module that the program is still importing, so inversify is loaded first.
     const first = code.includes('packages/inversify.js') ? "import 'inversify';\n" : '';
     // Called from the ES module: if an imported CommonJS file throws, Node also reports an unhandled rejection.

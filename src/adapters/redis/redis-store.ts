@@ -31,12 +31,17 @@ const LEASE_COMMANDS = [...new Set([...CLAIM.commands, ...RELEASE.commands])];
 
 const isCluster = (client: Client): client is Cluster => client.isCluster;
 
-/** Sends the commands of one turn in one write, which is most of their cost when many callers share a client. */
+/** About six commands. With all of a turn's in one batch, this process and the server would each wait for the other. */
+const BATCH_BYTES = 768;
+
+/** Sends the commands of one turn in few writes, which are most of their cost when many callers share a client. */
 function batchWrites(client: Client): void {
-  if (isCluster(client) || client.stream?.writableCorked !== 0 || client.commandQueue.length === 0) return;
+  if (isCluster(client) || client.stream === undefined || client.commandQueue.length === 0) return;
   const { stream } = client;
+  if (stream.writableCorked === 0) process.nextTick(() => stream.uncork());
+  else if (stream.writableLength >= BATCH_BYTES) stream.uncork();
+  else return;
   stream.cork();
-  process.nextTick(() => stream.uncork());
 }
 
 class RedisStore extends ServerStore<Client> implements Store {

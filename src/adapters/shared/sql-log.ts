@@ -7,7 +7,6 @@ import { LeaseholdError } from '../../core/errors.js';
 import { adopt } from '../../core/recipes/adopt.js';
 import type { Source } from '../../core/types.js';
 import {
-  asciiJson,
   copyOf,
   type LogRecord,
   type LogState,
@@ -18,6 +17,7 @@ import {
 import type { Answer } from '../../lifecycle/coordinator/log/log-client.js';
 import type { Decision } from '../../lifecycle/coordinator/participant.js';
 import { PriorityAccess } from '../../lifecycle/pool/priority-access.js';
+import { asciiJson } from '../../release/store/text.js';
 import { checkFormat } from './format.js';
 
 const FORMAT = 1;

@@ -7,11 +7,12 @@ import { Link, List } from '../../../core/support/list.js';
 import { Backoff } from '../../../core/time/backoff.js';
 import { Alarm } from '../../../core/time/clock.js';
 import { WaitGroup, waitOrAbort } from '../../../core/waiting/wait-or-abort.js';
+import { asciiJson } from '../../../release/store/text.js';
 import type { BoundedCalls } from '../bounded-calls.js';
 import { failureOf } from '../errors.js';
 import { logKey, type TransactionId } from '../ids.js';
 import type { Decision, DecisionStatement } from '../participant.js';
-import { asciiJson, type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
+import { type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
 
 /** A branch, as a record's detail names it. */
 export interface BranchRecord {

@@ -62,12 +62,6 @@ export interface TransactionLog {
   forget(fence: number, call: LogCall): Promise<void>;
 }
 
-/** JSON in printable ASCII, which survives whatever character set a log's database has. */
-export function asciiJson(value: unknown): string {
-  const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value).replace(/[^ -~]/g, escaped);
-}
-
 /** The error of a log whose storage is no longer the one that it opened. */
 export function logReplaced(label: string): LeaseholdError {
   return new LeaseholdError(
