@@ -17,7 +17,7 @@ const STATEMENTS = {
  * A transaction's only writer, or the participant that carries its decision, may commit without preparing. The byte
  * before a long statement is its length, which can read as a letter.
  */
-const ANY_COMMIT = /(?<![\w'])commit\b|commit prepared|xa commit/;
+const ANY_COMMIT = new RegExp(String.raw`(?<![\w'])commit\b|${STATEMENTS.commit.source}`);
 
 export interface Scene {
   round: Round & Required<Pick<Round, 'on' | 'parties'>>;
