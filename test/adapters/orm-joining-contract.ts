@@ -39,7 +39,7 @@ export const onPostgres = () =>
 export const onMariadb = () => withServer(startMariadb, mysql, mysqlParticipant);
 
 /** The messages of an error and of all that it wraps. */
-const messagesOf = (error) => (error ? `${error.message}\n${messagesOf(error.cause)}` : '');
+const messagesOf = (error) => (error ? `${error.message}\n${messagesOf(error.cause ?? error.original)}` : '');
 const failureOf = (promise) => promise.then(() => expect.unreachable('It did not fail.'), messagesOf);
 
 /**
