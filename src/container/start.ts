@@ -9,6 +9,12 @@ import type { Wiring } from './wiring.js';
 /** A resource is given a little less time than the start has, so that its own, more telling, timeout comes first. */
 const SHARE_OF_TIME_LEFT = 0.98;
 
+/** Only a hint, since a factory's last parameters may be optional. A runner such as tsx checks no types. */
+function missingDependencies({ make, needs }: Provider): string {
+  if (make.length <= needs.length) return '';
+  return ` (Its factory has more parameters than it lists dependencies: ${make.length} against ${needs.length}.)`;
+}
+
 /** Builds each singleton and waits until it is ready, dependencies first. Leaves the clean-up to its caller. */
 export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, callerSignal?: AbortSignal): Promise<void> {
   const { label, clock, foreground } = run.context;
@@ -36,7 +42,7 @@ export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, call
     await attempt(provider, () => instance.ready({ signal, timeoutMs: leftMs }));
   }
 
-  async function attempt<R>({ name }: Provider, task: () => Promise<R>): Promise<R> {
+  async function attempt<R>(provider: Provider, task: () => Promise<R>): Promise<R> {
     try {
       const result = await waitOrAbort(task(), bounds);
       signal.throwIfAborted();
@@ -44,7 +50,8 @@ export async function startAll(wiring: Wiring, run: Run, timeoutMs: number, call
     } catch (cause) {
       signal.throwIfAborted();
       if (cause instanceof LeaseholdError && cause.code === 'BAD_WIRING') throw cause;
-      throw new LeaseholdError('START_FAILED', `${label} could not start ${name}: ${describe(cause)}`, { cause });
+      const message = `${label} could not start ${provider.name}: ${describe(cause)}${missingDependencies(provider)}`;
+      throw new LeaseholdError('START_FAILED', message, { cause });
     }
   }
 

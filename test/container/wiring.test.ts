@@ -13,6 +13,11 @@ class Repository {
 }
 
 describe('providing', () => {
+  test('a factory that fails for lack of a listed dependency is told so', async () => {
+    const app = new ResourceContainer().provide(A, [], () => ({})).provide(B, [A], (_a, forgotten) => forgotten.url);
+    await expect(app.start()).rejects.toThrow('more parameters than it lists dependencies: 2 against 1');
+  });
+
   test('a dependent gets the very object, built once, wherever it stands in the order', async () => {
     const { app, connections } = world();
     const made = connections('db');

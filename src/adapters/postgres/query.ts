@@ -1,5 +1,6 @@
 import type { Client, QueryConfig, QueryResult, Submittable } from 'pg';
 import { isError } from '../../core/support/is-error.js';
+import { isSubmittable } from './streams.js';
 
 /**
  * Like `client.query`, with one promise where the driver makes two, and no new stack for an error. The driver's own
@@ -11,7 +12,7 @@ export function queryByCallback(
   values?: unknown[],
 ): Promise<QueryResult> {
   // Older versions of pg would write the callback into the caller's config.
-  if (typeof query !== 'string' && !(query && 'submit' in query)) return client.query(query, values);
+  if (typeof query !== 'string' && !isSubmittable(query)) return client.query(query as QueryConfig, values);
   return new Promise((resolve, reject) => {
     const callback = (error: unknown, result: QueryResult): void => (error ? reject(error) : resolve(result));
     Reflect.apply(client.query, client, typeof query === 'string' ? [query, values, callback] : [query, callback]);
