@@ -77,6 +77,10 @@ export abstract class MysqlBranch implements Branch<Connection> {
     }
   }
 
+  endWork(): void {
+    this.monitor.guard.close();
+  }
+
   async rollback(): Promise<void> {
     const { monitor } = this;
     monitor.guard.close();

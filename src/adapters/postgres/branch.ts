@@ -1,6 +1,5 @@
 import type { Client, DatabaseError, QueryConfig, QueryResult } from 'pg';
 import { LeaseholdError } from '../../core/errors.js';
-import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
 import type { Branch, BranchOptions, DecisionStatement, Isolation } from '../../lifecycle/coordinator/participant.js';
 import { BranchGuard } from '../shared/branch-guard.js';
@@ -21,9 +20,6 @@ const MARKED = `current_setting('leasehold.branch', true) = '1'`;
 
 /** Removes the mark from a transaction that goes on. */
 const RESET_ALL = /\breset\s+all\b/i;
-
-/** Fails on the server, however long it has to queue. */
-const FAILING_STATEMENT = { text: `select 'the driver failed a statement'::int`, query_timeout: 2 ** 31 - 1 };
 
 const LIKELY_WRITE = /^\s*(insert|update|delete|merge)\b/i;
 
@@ -52,6 +48,11 @@ export class PostgresBranch implements Branch<Client> {
   #readOnly = false;
   #unmarked = false;
   #failure: unknown;
+  /**
+   * The work takes a statement for failed that the server has run, or still does: a type parser threw, or `query_timeout`
+   * fired. As after a failure on the server, only a rollback to a savepoint lets the work go on.
+   */
+  #failedInDriver = false;
   /** BEGIN and what follows it, until they have been sent. */
   #opening: string[] | undefined;
   #begun = false;
@@ -115,6 +116,10 @@ export class PostgresBranch implements Branch<Client> {
     this.#counted += before.length;
     this.#begun = true;
     return result;
+  }
+
+  endWork(): void {
+    this.#guard.close();
   }
 
   async prepare(): Promise<'prepared' | 'read-only'> {
@@ -211,6 +216,8 @@ export class PostgresBranch implements Branch<Client> {
   async rollback(): Promise<void> {
     if (this.#opening !== undefined) return this.#closeUnused(undefined);
     this.#guard.close();
+    // A rollback would wait behind that statement. Closing the connection stops it.
+    if (this.#failedInDriver && isBusy(this.#raw)) throw this.#failed();
     await this.#raw.query('rollback').finally(this.#commands.stop);
   }
 
@@ -240,14 +247,18 @@ export class PostgresBranch implements Branch<Client> {
     return answer;
   }
 
-  #refuses(sql: string): boolean {
+  #refuses(sql: string): boolean | LeaseholdError {
     const standardStrings = settingsOf(this.#raw)?.standardStrings;
     if (RESET_ALL.test(sql)) {
       for (const [first, second] of leadingTokens(sql, standardStrings)) {
         this.#unmarked ||= first === 'reset' && second === 'all';
       }
     }
-    return this.#ended || endsTransaction(sql, standardStrings);
+    if (this.#ended || endsTransaction(sql, standardStrings)) return true;
+    if (!this.#failedInDriver) return false;
+    const [first] = leadingTokens(sql, standardStrings);
+    this.#failedInDriver = first?.[0] !== 'rollback';
+    return this.#failedInDriver && this.#failed();
   }
 
   #settled(error: unknown): void {
@@ -256,15 +267,14 @@ export class PostgresBranch implements Branch<Client> {
     if (!error && !this.#commands.endedSavepoint) this.lastFailure = undefined;
     if (!error || codeOf(error) === IN_FAILED_TRANSACTION) return;
     this.#failure = this.lastFailure = error;
-    // The work takes this statement for failed, but the server has run it, or still does: a type parser threw, or
-    // `query_timeout` fired. A real failure behind it lets the work go on only by rolling back to a savepoint.
     const { severity, message } = error as DatabaseError;
-    if (!severity && (ran || message === 'Query read timeout')) this.#raw.query(FAILING_STATEMENT).catch(ignore);
+    if (!severity && (ran || message === 'Query read timeout')) this.#failedInDriver = true;
   }
 
   #closeToCommit(): void {
     if (this.#ended) this.#guard.spoil();
     this.#guard.closeToCommit();
+    if (this.#failedInDriver) throw this.#failed();
   }
 
   /** Selects `columns` after all that the work has sent, and throws if this is no longer the transaction that began. */

@@ -24,21 +24,44 @@ export interface SendHooks {
 
 type Method = (...args: unknown[]) => unknown;
 
+/** A driver's config for a statement, or with `submit` one of pg's query objects. */
+interface Statement {
+  text?: unknown;
+  sql?: unknown;
+  submit?: unknown;
+  callback?: unknown;
+}
+
+/** pg also takes a callback as part of the statement. The method of that name on a COPY stream is not the work's. */
+function callbackIn(statement: Statement | string | undefined): Method | undefined {
+  if (typeof statement !== 'object' || typeof statement?.callback !== 'function') return undefined;
+  return statement.submit && !Object.hasOwn(statement, 'callback') ? undefined : (statement.callback as Method);
+}
+
+/** A config may be used again, and its `text` may be a getter, so it is neither changed nor copied. */
+function withCallback(statement: Statement, callback: Method): Statement {
+  if (statement.submit !== undefined) return Object.assign(statement, { callback });
+  return Object.create(statement, { callback: { value: callback, writable: true, enumerable: true } });
+}
+
 /**
  * Stands between the work and its connection. A statement sent after the transaction would run outside it, or inside
  * the next holder's, and one that ends the transaction would split it: neither reaches the server.
  */
 export class BranchGuard {
-  readonly #ends: (sql: string) => boolean;
+  readonly #ends: (sql: string) => boolean | LeaseholdError;
   readonly #onSettled: ((error: unknown, result: unknown) => void) | undefined;
   readonly #hooks: SendHooks | undefined;
   #running = 0;
   #ended = false;
   #spoilt: LeaseholdError | undefined;
 
-  /** `ends` tells whether a statement would end the transaction. `onSettled` hears how each went, before the work does. */
+  /**
+   * `ends` tells whether a statement would end the transaction, or gives an error that refuses this statement alone.
+   * `onSettled` hears how each went, before the work does.
+   */
   constructor(
-    ends: (sql: string) => boolean,
+    ends: (sql: string) => boolean | LeaseholdError,
     onSettled?: (error: unknown, result: unknown) => void,
     hooks?: SendHooks,
   ) {
@@ -99,17 +122,20 @@ export class BranchGuard {
 
   #refusal(sql: unknown): LeaseholdError | undefined {
     if (this.#ended) return new LeaseholdError('RELEASED', 'This client belongs to a transaction that has ended.');
-    return this.#ends(typeof sql === 'string' ? sql : '') ? this.spoil() : this.#spoilt;
+    const ends = this.#ends(typeof sql === 'string' ? sql : '');
+    return ends === true ? this.spoil() : (this.#spoilt ?? (ends || undefined));
   }
 
   #send(target: object, name: string, args: unknown[], promised: boolean): unknown {
-    const first = args[0] as { text?: unknown; sql?: unknown; submit?: unknown } | string | undefined;
+    const first = args[0] as Statement | string | undefined;
     // Methods such as rollback() are named for the statement that they send.
     const sql = typeof first === 'string' ? first : (first?.text ?? first?.sql ?? name);
     const callback = typeof args.at(-1) === 'function' ? inCallerContext(args.at(-1) as Method) : undefined;
+    const inner = callbackIn(first);
     const refusal = this.#refusal(sql);
     if (refusal !== undefined) {
-      if (callback) return process.nextTick(callback, refusal);
+      const refused = callback ?? inner;
+      if (refused) return process.nextTick(refused, refusal);
       if (promised && (typeof first === 'string' || first?.submit === undefined)) return Promise.reject(refusal);
       throw refusal;
     }
@@ -127,6 +153,12 @@ export class BranchGuard {
       return callback?.(error, ...rest);
     };
     if (callback) args[args.length - 1] = calledBack;
+    else if (inner) {
+      args[0] = withCallback(first as Statement, (error, result) => {
+        this.#onSettled?.(error, result);
+        return inner(error, result);
+      });
+    }
     this.#hooks?.sending(name, this.#running);
     const sent = (Reflect.get(target, name) as Method).apply(target, args);
     // Cursors and streams are not counted. One that is left open holds up the prepare until the timeout.

@@ -78,6 +78,8 @@ export interface Branch<T> {
   readonly committedEarly?: boolean | undefined;
   /** True once it is known to have written. It is then not asked `hasWritten`. */
   readonly wrote?: boolean | undefined;
+  /** Called as soon as the work has returned, since a branch may wait for others before its next call. Throws to abort. */
+  endWork?(): void;
   /**
    * Resolves to `prepared` once the branch is durable and can no longer fail to commit. Rejects to vote no.
    * A branch that has `commit` may answer `read-only` instead: it is then ended by `commit` or `rollback`.

@@ -1,6 +1,7 @@
 // What the work, or an earlier holder of a connection, can do to a commit on PostgreSQL.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { postgresLog, postgresLogSql, postgresParticipant } from 'leasehold/postgres';
+import pg from 'pg';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
@@ -72,6 +73,85 @@ test.each([[BOTH], [['a']]])('a statement that is repeated after query_timeout a
     await put(a, 'second').catch(() => {});
   };
   expect(await failure(tm.run(names, work))).toMatchObject({ code: 'TX_ABORTED' });
+  expect(await keysOn(server)).toEqual([]);
+});
+
+describe('after query_timeout', () => {
+  /** The server runs this until `holder` gives up its lock, long after the driver has failed it. */
+  const STALLED = { text: `insert into t select 'stalled', 0 from pg_advisory_xact_lock(1)`, query_timeout: 20 };
+  async function lock() {
+    const holder = await connect(server.url).acquire();
+    await holder.value.query('select pg_advisory_lock(1)');
+    return () => holder.discard();
+  }
+
+  test('nothing is queued behind the statement, and closing its connection stops it', async () => {
+    const unlock = await lock();
+    const sentWhileBusy = [];
+    const { a, b } = both();
+    const begin = async (client, id) => {
+      const branch = await a.begin(client, id);
+      const query = client.query.bind(client);
+      client.query = (...args) => {
+        if (!client.readyForQuery) sentWhileBusy.push(args[0]);
+        return query(...args);
+      };
+      return branch;
+    };
+    const work = async ({ a }) => {
+      await failure(a.query(STALLED));
+      await failure(put(a, 'second'));
+    };
+    const error = await failure(start({ a: { ...a, begin }, b }, { timeoutMs: 5000 }).run(BOTH, work));
+    expect(sentWhileBusy).toEqual([]);
+    expect(error).toMatchObject({ code: 'TX_ABORTED', message: expect.stringContaining('Query read timeout') });
+    await expect.poll(() => server.query('select from pg_locks where not granted')).toEqual([]);
+    await unlock();
+  });
+
+  test.each([
+    ['a config', (config) => config],
+    ['a Query', (config) => Object.assign(new pg.Query(config), { query_timeout: config.query_timeout })],
+  ])('a repeat does not commit if the callback is part of %s', async (_, make) => {
+    const unlock = await lock();
+    const work = async ({ a }) => {
+      const send = (config) => new Promise((callback) => a.query(make({ ...config, callback })));
+      expect(await send(STALLED)).toMatchObject({ message: 'Query read timeout' });
+      await unlock();
+      expect(await send({ text: `insert into t values ('repeat', 0)` })).toMatchObject({ code: 'TX_ABORTED' });
+    };
+    expect(await failure(start(both()).run(['a'], work))).toMatchObject({ code: 'TX_ABORTED' });
+    expect(await keysOn(server)).toEqual([]);
+  });
+
+  test('the work goes on only from a savepoint that is older than the statement', async () => {
+    const unlock = await lock();
+    await start(both()).run(BOTH, async ({ a, b }) => {
+      await a.query('savepoint older');
+      await failure(a.query(STALLED));
+      await unlock();
+      await failure(a.query('savepoint newer'));
+      await a.query('/* undo */ ROLLBACK TO older');
+      await Promise.all([put(a, 'a'), put(b, 'b')]);
+    });
+    expect(await keysOn(server)).toEqual(BOTH);
+  });
+
+  test('a nested transaction that went on is undone, and the outer one commits', async () => {
+    const unlock = await lock();
+    const tm = start(both());
+    await tm.run(['a'], async ({ a }) => {
+      await failure(tm.transaction(() => failure(a.query(STALLED)).then(unlock), { propagation: 'nested' }));
+      await put(a, 'a');
+    });
+    expect(await keysOn(server)).toEqual(['a']);
+  });
+});
+
+test('a row that a type parser throws on is not committed', async () => {
+  const types = { getTypeParser: () => () => JSON.parse('{') };
+  const work = ({ a }) => failure(a.query({ text: `insert into t values ('x', 0) returning k`, types }));
+  expect(await failure(start(both()).run(['a'], work))).toMatchObject({ code: 'TX_ABORTED' });
   expect(await keysOn(server)).toEqual([]);
 });
 

@@ -1,9 +1,9 @@
 // Joined transactions on real servers. `orders` is as it came, with prepared transactions turned off.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cancelOn } from 'leasehold';
+import { cancelOn, resource } from 'leasehold';
 import { pgPool, postgresLog, postgresLogSql } from 'leasehold/postgres';
 import Cursor from 'pg-cursor';
-import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, expect, test, vi } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
 import { recordingLogger } from '../../support/fakes.js';
 import { startPgBouncer } from '../../support/pgbouncer.js';
@@ -446,6 +446,63 @@ describe('retries', () => {
     );
     expect((await billing.query('select n from t order by n')).map(({ n }) => n)).toEqual([0, 1, 2, 3, 4]);
   });
+});
+
+describe('a second writer', () => {
+  test('is not asked for a receipt with its first statement, as the first writer is', async () => {
+    const asked = { a: [], b: [] };
+    const recorded = (name, { url }) => {
+      const real = participant(url);
+      const begin = (client, ...rest) => {
+        const parse = client.connection.parse.bind(client.connection);
+        client.connection.parse = (message) => asked[name].push(message.text) && parse(message);
+        return real.begin(client, ...rest);
+      };
+      return { ...real, begin };
+    };
+    const shop = start({ a: recorded('a', billing), b: recorded('b', billing) });
+    await shop.transaction(async () => {
+      for (const name of ['a', 'b']) await put(pgPool(shop.resource(name)), name);
+    });
+    expect(asked.a.at(-1)).toContain('txid_current_if_assigned');
+    expect(asked.b.at(-1)).toBe('insert into t values ($1, 0)');
+    expect(await keysOn(billing)).toEqual(['a', 'b']);
+  });
+
+  test('that commits alone after all is traced if the reply is lost', async () => {
+    await using proxy = await startProxy(orders);
+    // No built-in branch takes back that it wrote, but a participant of the user's may.
+    const branch = { client: {}, wrote: true, hasWritten: async () => false, commit: vi.fn(), rollback: vi.fn() };
+    const own = { resource: resource({ open: () => ({}) }), begin: () => branch, prepared: boom, finish: boom };
+    const shop = start({ own, a: participant(proxy.url) }, { log: undefined });
+    const dropped = proxy.dropReply(/\Wcommit\0/);
+    await shop.run(['own'], async () => {
+      await put(pgPool(shop.resource('a')), 'x');
+      branch.wrote = false;
+    });
+    await dropped;
+    expect(await keysOn(orders)).toEqual(['x']);
+  });
+});
+
+test.each([
+  ['asked whether it wrote', 'hasWritten', () => ({ log: undefined })],
+  ['prepared', 'prepare', () => ({ log: postgresLog(connect(orders.url)), decideIn: 'a' })],
+])('a statement that was left running aborts, though it ends while another branch is %s', async (_, step, options) => {
+  let running;
+  const real = participant(billing.url);
+  const begin = async (...args) => {
+    const branch = await real.begin(...args);
+    const call = branch[step].bind(branch);
+    return Object.assign(branch, { [step]: () => running.then(call) });
+  };
+  const shop = start({ a: participant(orders.url), b: { ...real, begin } }, options());
+  const work = async ({ a }) => {
+    await put(a, 'first');
+    running = put(a, 'unawaited').catch(() => {});
+  };
+  expect((await failure(shop.run(['a', 'b'], work))).message).toContain('Is an await missing?');
+  expect(await keysOn(orders)).toEqual([]);
 });
 
 describe('decideIn', () => {

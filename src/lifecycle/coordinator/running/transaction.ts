@@ -95,6 +95,7 @@ export class RunningTransaction implements AbortListener, Completing {
         this.holding = true;
         result = await this.step('work', () => this.#unlessAborted(() => this.#work(work)));
         this.#checkTime();
+        this.#endWork();
         commit = await this.#prepare(completion);
         this.#checkTime();
         if (this.#request.aborted) throw this.#request.reason;
@@ -208,6 +209,16 @@ export class RunningTransaction implements AbortListener, Completing {
         throw refusal && !(error instanceof TransactionError) ? this.error('TX_ABORTED', error) : error;
       },
     );
+  }
+
+  #endWork(): void {
+    for (const { branch, member } of this.branches) {
+      try {
+        branch?.endWork?.();
+      } catch (cause) {
+        throw this.error('TX_ABORTED', cause, `${member.label} could not commit`);
+      }
+    }
   }
 
   /** Chooses the cheapest way to commit that is safe, prepares the branches that it needs, and gives its last step. */
