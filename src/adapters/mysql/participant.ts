@@ -6,7 +6,7 @@ import type { Decision, Participant } from '../../lifecycle/coordinator/particip
 import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
 import type { MysqlBranch } from './branch.js';
 import { Handover } from './handover.js';
-import { LocalBranch } from './local-branch.js';
+import { checkDecision, LocalBranch } from './local-branch.js';
 import { PrepareFlusher } from './prepare-flusher.js';
 import { flushEngineLog, needsFlush, serverOf, serverWarnings, xaServerOf } from './server.js';
 import { sharedClient } from './shared-client.js';
@@ -63,7 +63,8 @@ export function mysqlParticipant(
     resource: connections,
     isolation: options.isolation,
     prepared: async (connection) => (await list(connection)).map((id) => ({ id })),
-    warnings: serverWarnings,
+    warnings: (connection, _lentBy, onePhase) => serverWarnings(connection, onePhase),
+    checkDecision,
 
     isConflict,
     share: (branch, loan) => sharedClient(branch as MysqlBranch, loan),

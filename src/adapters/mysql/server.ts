@@ -87,7 +87,7 @@ export async function flushEngineLog(connection: Connection, sender = connection
 }
 
 /** What about the server's set-up puts transactions at risk. */
-export async function serverWarnings(connection: Connection): Promise<string[]> {
+export async function serverWarnings(connection: Connection, onePhase = false): Promise<string[]> {
   const server = await serverOf(connection);
   const [readOnly, flush, sync] = await readRow(
     connection,
@@ -99,6 +99,7 @@ export async function serverWarnings(connection: Connection): Promise<string[]> 
       'Its server has read_only on, as a replica has. Writes will fail there, or be missing from the primary. Connect to the primary.',
     );
   }
+  if (onePhase) return warnings;
   if (forgetsXa(server)) {
     warnings.push(
       'Its server is MySQL before 8.0.30 with a binary log, where XA is not crash-safe: a crash during a prepare or commit can leave the binary log, and so the replicas, at odds with the data. Upgrade it. Until then, check the replicas after a crash, and give this user RELOAD, without which a crash can lose a branch that was prepared in the last second, and so split its transaction.',

@@ -5,8 +5,8 @@ import { ignore } from '../../core/support/async.js';
 import { describe } from '../../core/support/redact.js';
 import type { DecisionStatement } from '../../lifecycle/coordinator/participant.js';
 import { replicated, waitForStandby } from './durability.js';
-import { codeOf } from './schema.js';
-import type { Server } from './server.js';
+import { codeOf, send } from './schema.js';
+import { type Server, serverOf } from './server.js';
 import { watchCommands } from './session.js';
 
 const UNIQUE_VIOLATION = '23505';
@@ -25,14 +25,31 @@ export function commitFailed(error: unknown): never {
   throw /^(23|40001|40P01|55P03)/.test(String(codeOf(error))) ? refusal(error) : error;
 }
 
+function isElsewhere({ dialect, cluster }: DecisionStatement, server: Server): boolean {
+  return dialect !== 'postgres' || Boolean(cluster && server.cluster && cluster !== server.cluster);
+}
+
+/** Rejects if the log is not in this database. Gives false if this role may not use it, so that branches get prepared. */
+export async function checkDecision(client: Client, decision: DecisionStatement): Promise<boolean> {
+  const notHere = (cause?: unknown): LeaseholdError =>
+    new LeaseholdError('UNSUPPORTED', `The log is not in its database. ${NOT_THE_LOG}`, { cause });
+  if (isElsewhere(decision, await serverOf(client))) throw notHere();
+  if (decision.probe === undefined) return true;
+  const found = await send(client, decision.probe).catch((error: unknown) => {
+    const code = String(codeOf(error));
+    if (!CANNOT_WRITE_HERE.test(code)) throw LOG_NOT_FOUND.test(code) ? notHere(error) : error;
+  });
+  if (found?.rows.length === 0) throw notHere();
+  return found !== undefined;
+}
+
 /** Sends the log's insert and the commit as one message. Gives the error if the insert cannot run in this transaction. */
 export async function commitWithDecision(
   client: Client,
   server: Server,
   decision: DecisionStatement,
 ): Promise<unknown> {
-  const otherCluster = decision.cluster && server.cluster && decision.cluster !== server.cluster;
-  if (decision.dialect !== 'postgres' || otherCluster) throw new LeaseholdError('TX_ABORTED', NOT_THE_LOG);
+  if (isElsewhere(decision, server)) throw new LeaseholdError('TX_ABORTED', NOT_THE_LOG);
   let reached: 'start' | 'insert' | 'commit' = 'start';
   const stopWatching = watchCommands(
     client,

@@ -55,6 +55,7 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
     isStandby === 't' && 'it is on a hot standby, which takes no decisions, and can show some that a failover undoes.',
     cannotProve === 't' && CANNOT_PROVE_WARNING,
   ];
+  const here = `current_database() = ${quoteText(String(database))}`;
   return {
     name: table,
     home: { name: `${quoteName(String(database))}.${table}`, cluster },
@@ -65,8 +66,9 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
     // Without its header the deadline is null, which the table refuses. An insert of no rows would let the commit go on.
     insertDecision: ({ id, deadline, decision, detail }, header) =>
       `${setRole} insert into ${table} (id, deadline, state, decision, detail) values (${id},
-         (select ${deadline} from ${table} where ${header} and current_database() = ${quoteText(String(database))} for share),
+         (select ${deadline} from ${table} where ${header} and ${here} for share),
          'unfinished', ${decision}, ${detail})`,
+    probe: (header) => `${setRole} select 1 from ${table} where ${header} and ${here}`,
     deleteSome: (where, limit) =>
       `delete from ${table} where id = any(array(select id from ${table} where ${where} limit ${limit}))`,
     read: async (client, sql) => (await send(client, `${setRole} ${sql}`)).rows,

@@ -7,10 +7,11 @@ import type { Source } from '../../core/types.js';
 import { contradicts, type Participant } from '../../lifecycle/coordinator/participant.js';
 import { type ParticipantOptions, participantRules } from '../shared/branch-guard.js';
 import { needsSetting, PostgresBranch } from './branch.js';
+import { checkDecision } from './commit.js';
 import { CANNOT_PROVE, CANNOT_PROVE_WARNING, readDurably, replicated } from './durability.js';
 import { outcome } from './receipt.js';
 import { codeOf, quoteText, send } from './schema.js';
-import { knownServerOf, serverOf, withCurrentUser } from './server.js';
+import { knownServerOf, SERVER_START, serverOf, withCurrentUser } from './server.js';
 import { sharedClient } from './shared-client.js';
 
 /** Options of `postgresParticipant`. */
@@ -53,6 +54,11 @@ async function asOwner(client: Client, owner: string, statement: string, denied:
   } finally {
     await become(rows[0][0]);
   }
+}
+
+async function checkCanPrepare(client: Client, problem: string): Promise<void> {
+  const { rows } = await send(client, 'show max_prepared_transactions');
+  if (rows[0]?.[0] === '0') throw needsSetting(problem);
 }
 
 /** Makes a PostgreSQL database a participant. The work gets the driver's client, until the transaction ends. */
@@ -129,18 +135,35 @@ export function postgresParticipant(
       return listed.length > 0 ? 'busy' : answer;
     },
 
-    async check(client) {
-      const { rows } = await send(client, 'show max_prepared_transactions');
-      if (rows[0]?.[0] === '0') throw needsSetting('The server has prepared transactions turned off.');
+    check: (client) => checkCanPrepare(client, 'The server has prepared transactions turned off.'),
+
+    async checkDecision(client, decision) {
+      if (await checkDecision(client, decision)) return;
+      await checkCanPrepare(
+        client,
+        "Its login may not use the log's role, as decideIn needs, and its server cannot prepare instead. Give it the log's login, or turn prepared transactions on.",
+      );
     },
 
-    async warnings(client, lentBy) {
-      const { pooled } = await serverOf(client);
+    // A physical copy has its original's cluster id, and not every role may read that. The start time tells servers apart.
+    async locate(client) {
+      const { rows } = await send(
+        client,
+        `select current_database(), floor(${SERVER_START} * 1000), pg_is_in_recovery()`,
+      );
+      const [database, start, isStandby] = rows[0] ?? [];
+      // It has a warning of its own.
+      if (isStandby === 't') return undefined;
+      return `database ${JSON.stringify(database)} of the server that started at ${new Date(Number(start)).toISOString()}`;
+    },
+
+    async warnings(client, lentBy, onePhase) {
+      const starves = (await serverOf(client)).pooled && !onePhase;
       const { rows } = await send(client, `select pg_is_in_recovery(), ${CANNOT_PROVE}`);
       const [isStandby, cannotProve] = rows[0] ?? [];
       return [
-        ...(pooled && !finishOn ? [POOLER_WARNING] : []),
-        ...(pooled && lentBy === 'finishOn' ? [FINISH_ON_POOLER_WARNING] : []),
+        ...(starves && !finishOn ? [POOLER_WARNING] : []),
+        ...(starves && lentBy === 'finishOn' ? [FINISH_ON_POOLER_WARNING] : []),
         ...(isStandby === 't' ? [STANDBY_WARNING] : []),
         ...(cannotProve === 't' ? [CANNOT_PROVE_WARNING] : []),
       ];

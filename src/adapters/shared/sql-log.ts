@@ -48,6 +48,8 @@ export interface LogTable<Client> {
   insertNew(select: string): string;
   /** The `sql` of a `DecisionStatement`. `values` are quoted. `header` is a condition that the header row must meet, and stay locked. */
   insertDecision(values: { id: string; deadline: string; decision: string; detail: string }, header: string): string;
+  /** The `probe` of a `DecisionStatement`. */
+  probe(header: string): string;
   deleteSome(where: string, limit: number): string;
   /** Committed rows, as text. */
   read(client: Client, sql: string): Promise<Rows>;
@@ -202,7 +204,7 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
       const { table, ours } = opened;
       const values = { id: text(id), deadline: `${BigInt(deadline)}`, decision: text(decision), detail: text(detail) };
       const sql = table.insertDecision(values, `${ours} and deadline < ${values.deadline}`);
-      return { dialect: dialect.dialect, sql, cluster: table.home.cluster ?? table.server };
+      return { dialect: dialect.dialect, sql, cluster: table.home.cluster ?? table.server, probe: table.probe(ours) };
     },
 
     read: (ids, call) => connections.use(call, async (client) => (await lookUp(client, ids, 'read')).answers),

@@ -178,12 +178,13 @@ class TwoPhaseCoordinator extends Component {
 
   override ready(options?: AcquireOptions): Promise<void> {
     const { calls, logClient, recovery, hasLog, decideIn } = this.#services;
+    const failed = (member: Member) => (cause: unknown) =>
+      Promise.reject(failureOf(this.context.label, member.label, cause));
     const check = (member: Member): Promise<void> =>
-      member
-        .check(calls, hasLog && member !== decideIn)
-        .catch((cause) => Promise.reject(failureOf(this.context.label, member.label, cause)));
+      member.check(calls, hasLog && member !== decideIn).catch(failed(member));
     return this.#wait('ready', options, async () => {
       await Promise.all([logClient.opened(), ...[...this.#members.values()].map(check)]);
+      await decideIn?.checkDecision(calls, logClient.trialStatement()).catch(failed(decideIn));
       if (this.#recovers) await recovery.requestPass();
     });
   }

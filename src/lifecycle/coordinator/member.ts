@@ -7,7 +7,7 @@ import { type InternalPool, poolsIn } from '../pool/pool.js';
 import { PriorityAccess } from '../pool/priority-access.js';
 import type { BoundedCalls } from './bounded-calls.js';
 import { participantKey } from './ids.js';
-import { type Decision, type Outcome, outcomeOf, type Participant } from './participant.js';
+import { type Decision, type DecisionStatement, type Outcome, outcomeOf, type Participant } from './participant.js';
 
 /** A place in the one order in which every coordinator of this process takes values. Participants on one pool share it. */
 export interface Rank {
@@ -58,23 +58,43 @@ export class Member {
     return calls.call(this.label, (bounds) => this.priority.use(bounds(), work));
   }
 
-  /** Rejects if the participant cannot be used, and logs what about its server is unsafe for two-phase commit. */
+  /** Rejects if the participant cannot be used, and logs what about its server is unsafe. */
   async check(calls: BoundedCalls, mayPrepare: boolean): Promise<void> {
     const { participant } = this;
     await Promise.all([...new Set([this.source, this.finishOn])].map((source) => source.ready()));
-    if (!mayPrepare) return void (await this.call(calls, async () => {}));
-    const warnings = await this.call(calls, async (value) => {
-      await participant.check?.(value);
-      return (await participant.warnings?.(value, participant.finishOn ? 'finishOn' : 'resource')) ?? [];
+    const examine = async (value: unknown, lentBy: 'resource' | 'finishOn') => ({
+      warnings: (await participant.warnings?.(value, lentBy, !mayPrepare)) ?? [],
+      location: participant.finishOn && (await participant.locate?.(value)),
     });
-    const ofResource = (value: unknown) => participant.warnings?.(value, 'resource');
-    const more =
-      participant.finishOn && (await calls.call(this.label, (bounds) => this.source.use(ofResource, bounds())));
-    for (const warning of new Set([...warnings, ...(more ?? [])])) {
+    const finishing = await this.call(calls, async (value) => {
+      if (mayPrepare) await participant.check?.(value);
+      return examine(value, participant.finishOn ? 'finishOn' : 'resource');
+    });
+    const working = participant.finishOn
+      ? await this.#callOnResource(calls, (value) => examine(value, 'resource'))
+      : finishing;
+    const warnings = new Set([...finishing.warnings, ...working.warnings]);
+    if (finishing.location && working.location && finishing.location !== working.location) {
+      warnings.add(
+        `its finishOn leads to ${finishing.location}, but its resource to ${working.location}. Its branches would stay prepared, with their locks. Point both at one database.`,
+      );
+    }
+    for (const warning of warnings) {
       this.#context.log('warn', 'participant-unsafe', `has an unsafe ${this.label}: ${warning}`, {
         participant: this.name,
       });
     }
+  }
+
+  /** Rejects if its branches could not write decisions such as this one. */
+  checkDecision(calls: BoundedCalls, decision: DecisionStatement): Promise<unknown> {
+    return this.#callOnResource(calls, async (value) => this.participant.checkDecision?.(value, decision));
+  }
+
+  /** Like `call`, but on a value such as a branch gets. */
+  #callOnResource<R>(calls: BoundedCalls, work: (value: unknown) => Promise<R>): Promise<R> {
+    if (this.source === this.finishOn) return this.call(calls, work);
+    return calls.call(this.label, (bounds) => this.source.use(work, bounds()));
   }
 
   /** Finishes a branch, and tells what became of it even if someone else was first. */

@@ -43,6 +43,8 @@ export interface DecisionStatement {
   readonly sql: string;
   /** The id of the log's server, where there is one. */
   readonly cluster?: string | undefined;
+  /** Changes nothing, and gives rows only where `sql` would reach the log. */
+  readonly probe?: string | undefined;
 }
 
 /** One holder's use of a branch that others use too. All methods reject once the holder or the transaction is done. */
@@ -151,8 +153,15 @@ export interface Participant<T> {
   outcome?(value: T, receipt: string): Promise<Outcome>;
   /** Rejects if the server is not set up for two-phase commit. */
   check?(value: T): Promise<unknown>;
-  /** What about the server's set-up puts transactions at risk, and the remedy. `ready()` asks with a value of each source, and logs them. */
-  warnings?(value: T, lentBy: 'resource' | 'finishOn'): Promise<readonly string[]>;
+  /** For `decideIn`: rejects with `UNSUPPORTED` if a branch on this value could not write such a decision. It stores none. */
+  checkDecision?(value: T, decision: DecisionStatement): Promise<unknown>;
+  /**
+   * What about the server's set-up puts transactions at risk, and the remedy. `ready()` asks with a value of each source, and
+   * logs them. With `onePhase`, its branches are not meant to be prepared.
+   */
+  warnings?(value: T, lentBy: 'resource' | 'finishOn', onePhase?: boolean): Promise<readonly string[]>;
+  /** Names the database that a value leads to, if it can. `ready()` warns if `resource` and `finishOn` differ in it. */
+  locate?(value: T): Promise<string | undefined>;
 }
 
 export const outcomeOf = (decision: Decision): Outcome => (decision === 'commit' ? 'committed' : 'aborted');

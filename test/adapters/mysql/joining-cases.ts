@@ -22,6 +22,8 @@ const failure = (promise) =>
   );
 const insert = (key) => `insert into t values ('${key}', 0)`;
 
+const MISNAMED = { code: 'UNSUPPORTED', message: expect.stringMatching(/participant "a".*decideIn/) };
+
 const ORMS = {
   Kysely(pool) {
     const db = new Kysely({ dialect: new MysqlDialect({ pool }) });
@@ -312,6 +314,21 @@ export function joiningCases(db) {
       expect(prepares.Value).toBe('0');
     });
 
+    test('ready() rejects a decideIn until its user may read and write the log, in whichever database', async () => {
+      const clerk = `clerk@'127.0.0.1'`;
+      await db.server.query(`create user ${clerk}; grant all on test.* to ${clerk}`);
+      const uri = Object.assign(new URL(db.server.url), { username: 'clerk', password: '' }).href;
+      const log = mysqlLog(db.connect({ uri: db.server.urlOf('other') }));
+      const { shop, a, b } = deciding(log, { uri, setUp: 'set autocommit = 0, sql_select_limit = 0' });
+      for (const privilege of ['select', 'insert']) {
+        await expect(shop.ready()).rejects.toMatchObject(MISNAMED);
+        await db.server.query(`grant ${privilege} on other.leasehold_log to ${clerk}`);
+      }
+      await shop.ready();
+      await shop.transaction(() => Promise.all([put(a, 'a'), put(b, 'b')]));
+      expect([await db.keys(), await otherKeys()]).toEqual([['a'], ['b']]);
+    });
+
     test('a fence that moves during the work does not keep its decision out', async () => {
       const setUp = '/*M!101108 set innodb_snapshot_isolation = on */';
       const { shop, a, b } = deciding(undefined, { setUp });
@@ -455,7 +472,7 @@ export function slowJoiningCases(db, startAnother) {
       onTestFinished(() => another.stop());
       const log = mysqlLog(db.connect());
       const { shop, a, b } = shopOn(db.connect({ uri: another.url }), { log, decideIn: 'a' });
-      await shop.ready();
+      await expect(shop.ready()).rejects.toMatchObject(MISNAMED);
       const rows = (await db.server.query('select * from leasehold_log')).map(Object.values);
       await another.query(`create table t (k char, n int); ${mysqlLogSql()}; insert into leasehold_log values ?`, [
         rows,

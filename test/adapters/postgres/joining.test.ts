@@ -505,7 +505,18 @@ test.each([
   expect(await keysOn(orders)).toEqual([]);
 });
 
+test.each([
+  ['another database', () => orders.urlOf('other'), 'database "other"'],
+  ['another server', () => billing.url, 'server that started'],
+])('ready() warns of a finishOn that leads to %s', async (_, url, text) => {
+  const logger = recordingLogger();
+  const a = { ...participant(orders.url, { finishOn: connect(url()) }), check: undefined };
+  await start({ a }, { logger }).ready();
+  expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining(text) }]);
+});
+
 describe('decideIn', () => {
+  const MISNAMED = { code: 'UNSUPPORTED', message: expect.stringMatching(/participant "a".*decideIn must name/) };
   const both = (a, b) => async (tx) => {
     await Promise.all([put(a, 'x'), put(b, 'x')]);
     return tx.id;
@@ -559,7 +570,7 @@ describe('decideIn', () => {
 
   test.each(['no log', 'a copy of the log'])('refuses a database that has %s', async (what) => {
     const { shop, a, b } = deciding([orders.urlOf('other'), billing.url]);
-    await shop.ready();
+    await shop.recover();
     await orders.query(`drop table if exists t, leasehold_log; ${TABLE}`, [], 'other');
     if (what !== 'no log') {
       const [{ detail }] = await orders.query(`select detail from leasehold_log where id = 'header'`);
@@ -569,8 +580,26 @@ describe('decideIn', () => {
         'other',
       );
     }
+    expect(await failure(shop.ready())).toMatchObject(MISNAMED);
     expect((await failure(shop.transaction(both(a, b)))).message).toContain('decideIn must name');
     expect([await keysOn(orders, 'other'), await keysOn(billing)]).toEqual([[], []]);
+  });
+
+  test('ready() rejects if the log is on another server', async () => {
+    expect(await failure(deciding([billing.url, billing.url]).shop.ready())).toMatchObject(MISNAMED);
+  });
+
+  test("a login that may not use the log's role passes ready() only if it can prepare instead", async () => {
+    const on = async (server) => {
+      await server.query(`create role clerk login password 'clerk'; grant all on t to clerk`);
+      const url = Object.assign(new URL(server.url), { username: 'clerk', password: 'clerk' }).href;
+      return shopOn({ log: postgresLog(connect(server.url)), decideIn: 'a' }, [url, billing.url]);
+    };
+    expect((await failure((await on(orders)).shop.ready())).message).toContain("the log's login");
+    const { shop, a, b } = await on(billing);
+    await shop.ready();
+    await shop.transaction(() => Promise.all([put(a, 'a'), put(b, 'b')]));
+    expect(await keysOn(billing)).toEqual(['a', 'b']);
   });
 
   test('a deferred constraint of the work is its own error', async () => {

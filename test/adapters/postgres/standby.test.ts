@@ -124,6 +124,12 @@ test('ready() says that a participant leads to a hot standby', async () => {
   expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('hot standby') }]);
 });
 
+test('ready() says so of a participant that is never prepared, too', async () => {
+  const logger = recordingLogger();
+  await start({ a: participant(replicated.standby.url) }, { logger, log: undefined }).ready();
+  expect(logger.lines).toMatchObject([{ event: 'participant-unsafe', msg: expect.stringContaining('hot standby') }]);
+});
+
 test('nothing is prepared under the identity of a new log that its standby lacks', async () => {
   const participants = { a: participant(plain.url), b: participant(plain.url) };
   const tm = start(participants, { ...QUICK, log: postgresLog(connect(replicated.url)) });

@@ -168,6 +168,11 @@ export class LogClient {
     return this.#log.decisionStatement?.(record) as DecisionStatement;
   }
 
+  /** A `decisionStatement` that stores nothing. */
+  trialStatement(): DecisionStatement {
+    return this.decisionStatement(question('trial'));
+  }
+
   async decide(calls: BoundedCalls, records: readonly LogRecord[]): Promise<Answer[]> {
     const answers = await this.#inBatches(calls, records, (log, batch, call) => log.decide(batch, call));
     if (records.length > 0) this.#failing = false;
