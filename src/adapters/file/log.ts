@@ -87,20 +87,24 @@ export function fileLog(directory: string): FileLog {
 
     unfinished: async () => [...(await current()).unfinished.getRange()].map(({ value }) => value),
 
-    finish: (ids) =>
+    finish: (ids, _call, notes) =>
       write(({ unfinished, finished }) => {
-        for (const id of ids) {
+        for (const [index, id] of ids.entries()) {
           const record = unfinished.get(id);
           if (record === undefined) continue;
-          finished.putSync([record.deadline, id], true);
+          finished.putSync([record.deadline, id], notes?.[index] || true);
           unfinished.removeSync(id);
         }
       }),
 
-    forget: (fence) =>
+    forget: (fence, _call, retention) =>
       write(({ meta, decisions, finished }, header) => {
         if (fence > header.fence) meta.putSync('header', { ...header, fence });
-        for (const key of [...finished.getKeys({ end: [fence + 1], limit: DELETE_AT_ONCE })]) {
+        const after = retention?.after ?? 0;
+        if (after >= fence) return;
+        const range = { start: [after + 1], end: [fence + 1], limit: DELETE_AT_ONCE };
+        for (const { key, value } of [...finished.getRange(range)]) {
+          if (retention?.keeps(key[1], key[0], value === true ? '' : value)) continue;
           decisions.removeSync(key[1]);
           finished.removeSync(key);
         }

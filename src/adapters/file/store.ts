@@ -33,8 +33,8 @@ export interface Store {
   meta: Database<Header, 'header'>;
   decisions: Database<Decision, string>;
   unfinished: Database<LogRecord, string>;
-  /** In the order in which they can be forgotten. */
-  finished: Database<true, [deadline: number, id: string]>;
+  /** In the order in which they can be forgotten. The value is the record's note, if it has one. */
+  finished: Database<string | true, [deadline: number, id: string]>;
 }
 
 /** `undefined` if there is no data file. */

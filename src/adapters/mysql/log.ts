@@ -119,7 +119,6 @@ async function find(connection: Connection, name: string, create: boolean): Prom
       `insert into ${table} (id, deadline, state, decision, detail)
        select ${id}, ${deadline}, 'unfinished', ${decision}, ${detail} from ${table} h where ${header} limit 1 lock in share mode`,
     probe: (header) => `select 1 from ${table} where ${header} limit 1`,
-    deleteSome: (where, limit) => `delete from ${table} where ${where} order by deadline, id limit ${limit}`,
     read: notingServer(read),
     // Lossless semi-synchronous replication shows a commit only once a replica has it, and nothing else can wait for one.
     readDurably: notingServer(read),

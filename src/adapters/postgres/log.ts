@@ -69,8 +69,6 @@ async function find(client: Client, given: string, ddl: string | undefined): Pro
          (select ${deadline} from ${table} where ${header} and ${here} for share),
          'unfinished', ${decision}, ${detail})`,
     probe: (header) => `${setRole} select 1 from ${table} where ${header} and ${here}`,
-    deleteSome: (where, limit) =>
-      `delete from ${table} where id = any(array(select id from ${table} where ${where} limit ${limit}))`,
     read: async (client, sql) => (await send(client, `${setRole} ${sql}`)).rows,
     readDurably: (client, sql) => readDurably(client, `${setRole} ${sql}`),
     async write(client, sql) {

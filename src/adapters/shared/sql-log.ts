@@ -12,6 +12,7 @@ import {
   type LogState,
   logMissing,
   logReplaced,
+  type Retention,
   type TransactionLog,
 } from '../../lifecycle/coordinator/log/log.js';
 import type { Answer } from '../../lifecycle/coordinator/log/log-client.js';
@@ -21,7 +22,7 @@ import { asciiJson } from '../../release/store/text.js';
 import { checkFormat } from './format.js';
 
 const FORMAT = 1;
-const DELETE_AT_ONCE = 5000;
+const DELETE_AT_ONCE = 2000;
 
 type Rows = (string | null)[][];
 
@@ -50,7 +51,6 @@ export interface LogTable<Client> {
   insertDecision(values: { id: string; deadline: string; decision: string; detail: string }, header: string): string;
   /** The `probe` of a `DecisionStatement`. */
   probe(header: string): string;
-  deleteSome(where: string, limit: number): string;
   /** Committed rows, as text. */
   read(client: Client, sql: string): Promise<Rows>;
   /** Like `read`, but waits until what it saw is durable. */
@@ -159,6 +159,37 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     return { fence, answers: ids.map((id): Answer => found.get(id)) };
   }
 
+  /** An expression for each row's note. Most batches have the same one throughout. */
+  function noteFor(ids: readonly string[], notes: readonly string[]): string {
+    const [usual = ''] = notes;
+    const cases = [...new Set(notes)].slice(1).map((note) => {
+      const those = ids.filter((_, index) => notes[index] === note);
+      return `when id in (${list(those)}) then ${text(note)}`;
+    });
+    return cases.length === 0 ? text(usual) : `case ${cases.join(' ')} else ${text(usual)} end`;
+  }
+
+  /** A backlog is worked off over several calls, each until its `stopAt`, since one that ran out of time would be undone. */
+  async function deleteFinished(client: Client, upTo: bigint, retention: Retention | undefined, stopAt: number) {
+    const { table } = await known(client);
+    let after = retention?.after ?? 0;
+    let rows: Rows;
+    do {
+      rows = await table.read(
+        client,
+        `select * from (select id, deadline, detail from ${table.name}
+           where state = 'finished' and deadline > ${BigInt(after)} and deadline <= ${upTo}
+           order by deadline limit ${DELETE_AT_ONCE}) r order by deadline`,
+      );
+      const ids: string[] = [];
+      for (const [id, deadline, note] of rows) {
+        if (retention?.keeps(String(id), Number(deadline), note ?? '')) after = Number(deadline);
+        else ids.push(String(id));
+      }
+      if (ids.length > 0) await table.write(client, `delete from ${table.name} where id in (${list(ids)})`);
+    } while (rows.length === DELETE_AT_ONCE && performance.now() < stopAt);
+  }
+
   return {
     open: (call, options) =>
       connections.use(call, async (client) => {
@@ -212,24 +243,21 @@ export function sqlLog<Client>(source: Source<Client>, dialect: Dialect<Client>)
     unfinished: (call) =>
       connections.use(call, async (client) => (await select(client, `state = 'unfinished'`)).records),
 
-    finish: (ids, call) =>
+    finish: (ids, call, notes = []) =>
       connections.use(call, async (client) => {
         const { table } = await known(client);
-        const change = `state = 'finished', detail = ${text('')}`;
+        const change = `state = 'finished', detail = ${noteFor(ids, notes)}`;
         await table.write(client, `update ${table.name} set ${change} where id in (${list(ids)})`);
       }),
 
-    forget: (fence, call) =>
+    forget: (fence, call, retention) =>
       connections.use(call, async (client) => {
         const { table, ours } = await known(client);
         const upTo = BigInt(fence);
         await table.write(client, `update ${table.name} set deadline = ${upTo} where ${ours} and deadline < ${upTo}`);
         // Throws if the update found another log's header, whose fence has then not moved.
         await select(client, 'false');
-        // A backlog is worked off over several calls, since one that ran out of time would be undone.
-        const stopAt = performance.now() + call.timeoutMs / 4;
-        const some = table.deleteSome(`state = 'finished' and deadline <= ${upTo}`, DELETE_AT_ONCE);
-        while ((await table.write(client, some)) === DELETE_AT_ONCE && performance.now() < stopAt);
+        await deleteFinished(client, upTo, retention, performance.now() + call.timeoutMs / 4);
       }),
   };
 }

@@ -35,7 +35,8 @@ export const NO_AUTOMATIC_RECOVERY = Symbol.for('leasehold.noAutomaticRecovery')
  * 3. A prepared branch is committed only on the log's durable answer "commit". It is rolled back only on the answer "abort"
  *    or "no record, and behind the fence", or by its own `run` before that has proposed anything.
  * 4. A commit is marked finished only when each branch that it names has been seen to be durably over.
- * 5. A record is deleted only when it is finished and behind the fence, and the fence only moves forward.
+ * 5. A record is deleted only when it is finished and behind the fence, and the fence only moves forward. For servers
+ *    that go back on (4), `RetentionPolicy` leaves the deletion to a process that has just listed them.
  *
  * So a transaction behind the fence without a record either never committed and never can (1, 5), or has no branch
  * left (4): rolling back what is found of it is right in both cases. Clocks only choose when recovery proposes an

@@ -1,6 +1,6 @@
 export { coordinator } from './coordinator.js';
 export { TransactionError } from './errors.js';
-export type { LogCall, LogRecord, LogState, TransactionLog } from './log/log.js';
+export type { LogCall, LogRecord, LogState, Retention, TransactionLog } from './log/log.js';
 export { memoryLog } from './log/memory-log.js';
 export type {
   Branch,

@@ -16,6 +16,7 @@ import { fileLog } from 'leasehold/file';
 import { checkTransactionLog } from 'leasehold/testing';
 import { open } from 'lmdb';
 import { afterEach, beforeEach, describe, expect, test } from 'vitest';
+import { checkRetention } from '../retention-contract.js';
 
 let folder;
 let logs;
@@ -32,6 +33,8 @@ afterEach(async () => {
 const commit = { id: 'x', deadline: 10, decision: 'commit', detail: '[]' };
 
 test('it keeps the contract, in a folder that it makes', () => checkTransactionLog(() => logIn('ä b', 'log.d')));
+
+test('it leaves the finished records that it is asked to', () => checkRetention(logIn()));
 
 test('its identity, fence and records are there after it is opened again', async () => {
   const first = logIn();

@@ -11,6 +11,7 @@ import { checkParticipant, checkTransactionLog } from 'leasehold/testing';
 import { PromiseConnection } from 'mysql2/promise';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { startPostgres } from '../../../examples/support/postgres-server.js';
+import { checkRetention } from '../../adapters/retention-contract.js';
 import { follow, recordingLogger } from '../../support/fakes.js';
 import { startMariadb } from '../../support/mariadb-server.js';
 import { startProxy } from '../../support/proxy.js';
@@ -79,6 +80,9 @@ function onEitherServer(startServer) {
 
   test('the log keeps the contract, under any table name', () =>
     checkTransactionLog(() => logFor(server.url, connect(), { table: `a"b'c\`d\\?é ; --` })));
+
+  test('the log leaves the finished records that it is asked to', () =>
+    checkRetention(logFor(server.url, connect(), { table: 'retaining' })));
 
   test('many processes can create the log at once', async () => {
     const logs = Array.from({ length: 8 }, () => logFor(server.url, connect(), { table: 'crowded' }));

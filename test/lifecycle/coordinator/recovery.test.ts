@@ -1,5 +1,5 @@
 import { LeaseholdError, memoryLog } from 'leasehold';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { follow, never } from '../../support/fakes.js';
 import { fail, hold, world, writeAll } from './world.js';
 
@@ -209,6 +209,42 @@ describe('recovery', () => {
     expect((await w.after(0, tm.close())).state).toBe('resolved');
     expect(patient.error.code).toBe('CLOSED');
     expect(w.a.pool.stats().held).toBe(0);
+  });
+});
+
+describe.each([
+  ['lacks one of its participants', (w) => ({ participants: { a: w.participants.a } })],
+  ['has another name', () => ({ name: 'other' })],
+])('a finished commit, and a process that %s', (_, optionsIn) => {
+  const HOUR = 3_600_000;
+  async function finished(w) {
+    const owner = w.start();
+    const id = await owner.run(BOTH, writeAll('x'));
+    await w.after(5000, owner.close());
+    return { id, stranger: w.start({ ...optionsIn(w), keepOutcomesMs: 0 }) };
+  }
+
+  test('its record is kept, so a branch that comes back prepared is committed', async () => {
+    const w = world();
+    const { id, stranger } = await finished(w);
+    w.b.prepared.set([...w.b.fates.keys()][0], w.b.rows.splice(0));
+    await stranger.recover();
+    const tm = w.start({ keepOutcomesMs: 0 });
+    await tm.recover();
+    expect(w.rows).toEqual(ALL);
+    expect(await w.storage.read([id])).toEqual([undefined]);
+  });
+
+  test('its record is read again only each hour, and deleted after a week', async () => {
+    const w = world();
+    const forget = vi.spyOn(w.storage, 'forget');
+    const { id, stranger } = await finished(w);
+    for (const ms of [0, HOUR / 2, HOUR / 2, 166 * HOUR]) await w.clock.advance(ms).then(() => stranger.recover());
+    expect(forget.mock.calls.map(([, , { after }]) => after > 0)).toEqual([false, true, false, false]);
+    expect(await w.storage.read([id])).toEqual(['commit']);
+    await w.clock.advance(HOUR);
+    await stranger.recover();
+    expect(await w.storage.read([id])).toEqual([undefined]);
   });
 });
 

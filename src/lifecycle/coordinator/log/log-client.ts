@@ -13,6 +13,7 @@ import { failureOf } from '../errors.js';
 import { logKey, type TransactionId } from '../ids.js';
 import type { Decision, DecisionStatement } from '../participant.js';
 import { type LogCall, type LogRecord, logReplaced, type TransactionLog } from './log.js';
+import { noteOf, type RetentionPolicy } from './retention.js';
 
 /** A branch, as a record's detail names it. */
 export interface BranchRecord {
@@ -58,7 +59,7 @@ export class LogClient {
   /** Commits that await an answer, in flight or not. */
   readonly #proposals = new List<Proposal>();
   readonly #waits = new WaitGroup();
-  #finished: string[] = [];
+  #finished: { id: string; participants: readonly string[] | undefined }[] = [];
   #flushing: Promise<unknown> = DONE;
   #opening: Promise<string> | undefined;
   #writing = false;
@@ -197,13 +198,16 @@ export class LogClient {
   }
 
   /** Forgets the outcomes that are old enough, but none with a deadline of `keepFrom` or later. */
-  forget(calls: BoundedCalls, keepFrom: number): Promise<void> {
+  forget(calls: BoundedCalls, keepFrom: number, policy: RetentionPolicy): Promise<void> {
     const fence = Math.min(Math.floor(this.now() - this.#keepMs), keepFrom - 1);
-    return fence > 0 ? this.#call(calls, (log, call) => log.forget(fence, call)) : DONE;
+    if (fence <= 0) return DONE;
+    return policy.apply(fence, (retention) => this.#call(calls, (log, call) => log.forget(fence, call, retention)));
   }
 
-  markFinished(id: string): void {
-    if (this.#finished.push(id) === 1) this.#finishing.by(this.#context.clock.now() + FINISH_EVERY_MS);
+  /** `participants` are those with a branch in a commit. An abort needs none, since no record means abort too. */
+  markFinished(id: string, participants: readonly string[] | undefined): void {
+    if (this.#finished.push({ id, participants }) === 1)
+      this.#finishing.by(this.#context.clock.now() + FINISH_EVERY_MS);
   }
 
   /** Writes the notes of `markFinished`. Never rejects. */
@@ -211,8 +215,10 @@ export class LogClient {
     this.#finishing.cancel();
     const writes = [this.#flushing];
     while (this.#finished.length > 0) {
-      const ids = this.#finished.splice(0, LARGEST_BATCH);
-      writes.push(this.#call(this.#calls, (log, call) => log.finish(ids, call)).catch(ignore));
+      const batch = this.#finished.splice(0, LARGEST_BATCH);
+      const ids = batch.map(({ id }) => id);
+      const notes = batch.map(({ participants }) => (participants ? noteOf(participants) : ''));
+      writes.push(this.#call(this.#calls, (log, call) => log.finish(ids, call, notes)).catch(ignore));
     }
     if (writes.length > 1) this.#flushing = Promise.all(writes).then(ignore);
     return this.#flushing;

@@ -34,6 +34,14 @@ export interface LogCall {
   timeoutMs: number;
 }
 
+/** Which finished records a `forget` should leave to other processes. A log may ignore it, and delete them all. */
+export interface Retention {
+  /** Those with deadlines up to this have been asked about before, and may be passed over. */
+  readonly after: number;
+  /** Whether this one stays. A log that skips by `after` asks oldest first. `note` is the one given to `finish`, or empty. */
+  keeps(id: string, deadline: number, note: string): boolean;
+}
+
 /** Where decisions are made. Any call may be repeated, and may take effect long after its caller gave up. */
 export interface TransactionLog {
   /**
@@ -53,13 +61,13 @@ export interface TransactionLog {
   decisionStatement?(record: LogRecord): DecisionStatement;
   /** The records that have not been finished. */
   unfinished(call: LogCall): Promise<LogRecord[]>;
-  /** Notes that every branch of these has ended. Their decisions stay. */
-  finish(ids: readonly string[], call: LogCall): Promise<void>;
+  /** Notes that every branch of these has ended. Their decisions stay, and so may `notes`: printable ASCII, one for each id. */
+  finish(ids: readonly string[], call: LogCall, notes?: readonly string[]): Promise<void>;
   /**
    * Durably moves the fence forward to `fence`, and only then deletes finished records with deadlines at or before it.
    * If there are very many, some may be left for the next call.
    */
-  forget(fence: number, call: LogCall): Promise<void>;
+  forget(fence: number, call: LogCall, retention?: Retention): Promise<void>;
 }
 
 /** The error of a log whose storage is no longer the one that it opened. */

@@ -9,7 +9,7 @@ export function memoryLog(options: { clock?: Clock | undefined } = {}): Transact
   checkOptions('memoryLog', options, { clock: commonRules.clock });
   const clock = options.clock ?? systemClock;
   const identity = crypto.randomUUID();
-  const decisions = new Map<string, { decision: Decision; deadline: number }>();
+  const decisions = new Map<string, { decision: Decision; deadline: number; note?: string | undefined }>();
   const unfinished = new Map<string, LogRecord>();
   let fence = 0;
 
@@ -26,12 +26,17 @@ export function memoryLog(options: { clock?: Clock | undefined } = {}): Transact
       }),
     read: async (ids) => ids.map((id) => decisions.get(id)?.decision),
     unfinished: async () => [...unfinished.values()],
-    async finish(ids) {
-      for (const id of ids) unfinished.delete(id);
+    async finish(ids, _call, notes) {
+      for (const [index, id] of ids.entries()) {
+        const stored = decisions.get(id);
+        if (stored !== undefined && unfinished.delete(id)) stored.note = notes?.[index];
+      }
     },
-    async forget(upTo) {
+    async forget(upTo, _call, retention) {
       fence = Math.max(fence, upTo);
-      for (const [id, { deadline }] of decisions) if (deadline <= upTo && !unfinished.has(id)) decisions.delete(id);
+      for (const [id, { deadline, note = '' }] of decisions) {
+        if (deadline <= upTo && !unfinished.has(id) && !retention?.keeps(id, deadline, note)) decisions.delete(id);
+      }
     },
   };
 }

@@ -8,6 +8,7 @@ import { Alarm } from '../../../core/time/clock.js';
 import { BoundedCalls } from '../bounded-calls.js';
 import type { TransactionId } from '../ids.js';
 import { recordOf } from '../log/log-client.js';
+import { RetentionPolicy } from '../log/retention.js';
 import type { Monitor } from '../monitor.js';
 import type { Decision } from '../participant.js';
 import type { Inspection, RecoveryReport } from '../types.js';
@@ -37,6 +38,7 @@ export class Recovery {
   /** What the last pass left, other than transactions that may simply be in flight. */
   #stuck = new Map<string, TransactionId>();
   readonly #reporter: TroubleReporter;
+  readonly #retention: RetentionPolicy;
   #next: Promise<RecoveryReport> | undefined;
   #stopped = false;
 
@@ -44,6 +46,7 @@ export class Recovery {
     const { context } = settings;
     this.#settings = settings;
     this.#reporter = new TroubleReporter(context);
+    this.#retention = new RetentionPolicy(settings.key, settings.members.keys());
     this.#calls = new BoundedCalls(context, context.background);
     this.#alarm = new Alarm(context.clock, () => void this.requestPass().catch(ignore));
     this.#backoff = new Backoff(context.clock);
@@ -159,7 +162,7 @@ export class Recovery {
         one.hasAllBranches ? one.where(({ state }) => state === 'prepared').length > 0 : !one.finished;
       const returned = transactions.filter((one) => one.decision === 'commit' && needsRecord(one));
       const keepFrom = returned.reduce((least, { id }) => Math.min(least, id.deadline), Infinity);
-      if (unreachable.length === 0) await logClient.forget(calls, keepFrom);
+      if (unreachable.length === 0) await logClient.forget(calls, keepFrom, this.#retention);
 
       const left = idle.filter((one) => !one.finished);
       // Any other may be in flight in another process.
@@ -261,10 +264,12 @@ export class Recovery {
     }
   }
 
-  #markFinished({ id, decision }: RecoveredTransaction): void {
+  #markFinished({ id, decision, branches }: RecoveredTransaction): void {
     this.#runs.delete(id.text);
     this.#stuck.delete(id.text);
-    if (decision !== undefined) this.#settings.logClient.markFinished(id.text);
+    if (decision === undefined) return;
+    const participants = [...branches.values()].flatMap(({ participant }) => participant ?? []);
+    this.#settings.logClient.markFinished(id.text, decision === 'commit' ? participants : undefined);
   }
 
   #wakeIn(delayMs: number): void {

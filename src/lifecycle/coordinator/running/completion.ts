@@ -154,7 +154,8 @@ export class Completion {
     this.#throwIfHeuristic(committed ? 'commit' : 'abort');
     const why = lostReply === undefined ? 'recovery or an operator decided first' : 'its commit did not arrive';
     if (!committed) throw transaction.error('TX_ABORTED', lostReply, why);
-    if (!some('unfinished')) logClient.markFinished(id);
+    const participants = prepared.map(({ member }) => member.name);
+    if (!some('unfinished')) logClient.markFinished(id, participants);
   }
 
   /** Gives recovery whatever is not finished, and says whether there was anything. */

@@ -99,17 +99,20 @@ export function simulatedLog(process, server, has, skewMs) {
       );
     },
 
-    finish: (ids) =>
+    finish: (ids, _call, notes) =>
       send('finish', { writes: true }, () => {
-        for (const id of ids) if (server.get(id)?.unfinished) server.set(id, { record: server.get(id).record });
+        for (const [n, id] of ids.entries()) {
+          if (server.get(id)?.unfinished) server.set(id, { record: server.get(id).record, note: notes[n] });
+        }
       }),
 
-    forget(upTo) {
+    forget(upTo, _call, retention) {
       const listings = { ...process.listings };
       const blocked = () => server.uncommitted.size > 0 && has('the insert holds the fence');
       return send('forget', { writes: true, blocked, waits: () => true }, () => {
         if (upTo > fence()) server.set('fence', upTo);
-        for (const { record } of server.select((one) => one.record?.deadline <= upTo && !one.unfinished)) {
+        for (const { record, note } of server.select((one) => one.record?.deadline <= upTo && !one.unfinished)) {
+          if (retention?.keeps(record.id, record.deadline, note)) continue;
           server.set(record.id, undefined);
           history.deletions.set(record.id, listings);
         }

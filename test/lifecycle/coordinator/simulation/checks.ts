@@ -9,8 +9,8 @@
 // 1. The branch is gone altogether. That is reported as a heuristic outcome, unless its server cannot trace branches,
 //    or had already told a process that this one committed, or an operator had the transaction forgotten.
 // 2. The branch came back prepared, and was rolled back. Its record was deleted by a process that could not know:
-//    that had last listed the server before the loss, or had got a list without the branch. The rollback is reported as
-//    a presumed abort, and if an operator asked for it, `resolve()` may say so.
+//    that had last listed the server before the loss, or had got a list without the branch. To lack the participant is no
+//    excuse. The rollback is reported as a presumed abort, and if an operator asked for it, `resolve()` may say so.
 //
 // Each attempt is held to all that, so work that is repeated takes effect once: only an attempt that was reported as
 // aborted is followed by another. `afterCommit` runs once for the attempt that resolved, and for no other.
@@ -31,7 +31,7 @@ function isExcused(cluster, { id, claims }, { server, branch, loss }) {
     return cluster.warned('heuristic', id) || !server.kind.traces || seenCommitted.has(loss.branchId) || forgotten;
   }
   if (!deletions.has(id)) return false;
-  const { at = 0, ids } = deletions.get(id)[server.name] ?? {};
+  const { at = Infinity, ids } = deletions.get(id)[server.name] ?? {};
   const couldNotKnow = at < loss.at || ids?.includes(loss.branchId) === false;
   return couldNotKnow && cluster.warned('presumed-abort', id);
 }
