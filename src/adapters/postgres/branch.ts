@@ -9,7 +9,7 @@ import { commitFailed, commitWithDecision, refusal } from './commit.js';
 import { needsNoProof, replicated, WAIT_FOR_STANDBY, waitForStandby } from './durability.js';
 import { queryByCallback } from './query.js';
 import { receiptAfterWrite, receiptSql } from './receipt.js';
-import { codeOf, quoteName, quoteText } from './schema.js';
+import { AS_TEXT, codeOf, quoteName, quoteText } from './schema.js';
 import type { Server } from './server.js';
 import { isBusy, settingsOf, transactionStatus } from './session.js';
 import { endsTransaction, leadingTokens } from './statements.js';
@@ -286,17 +286,19 @@ export class PostgresBranch implements Branch<Client> {
     return row;
   }
 
-  /** As plain text, which costs the driver less than a config does. Columns are text, which no type parser changes. */
+  /** Columns are text. A config costs the driver more than a string, so it is only for a client that would change them. */
   #send(sql: string): Promise<QueryResult[]> {
-    return replicated(this.#raw, sql).catch((error: unknown) => {
-      const { code, routine } = error as DatabaseError;
-      if (code === IN_FAILED_TRANSACTION) throw this.#failed();
-      // A deferred trigger can fail with any code, so the server's routine tells whose error it is.
-      if (routine !== 'MarkAsPreparing') throw error;
-      if (code === '55000') throw needsSetting('The server has prepared transactions turned off.', error);
-      if (code === '53200') throw needsSetting(`The server has no room to prepare (${describe(error)}).`, error);
-      throw error;
-    });
+    return replicated(this.#raw, this.#server.keepsText ? sql : { text: sql, types: AS_TEXT }).catch(
+      (error: unknown) => {
+        const { code, routine } = error as DatabaseError;
+        if (code === IN_FAILED_TRANSACTION) throw this.#failed();
+        // A deferred trigger can fail with any code, so the server's routine tells whose error it is.
+        if (routine !== 'MarkAsPreparing') throw error;
+        if (code === '55000') throw needsSetting('The server has prepared transactions turned off.', error);
+        if (code === '53200') throw needsSetting(`The server has no room to prepare (${describe(error)}).`, error);
+        throw error;
+      },
+    );
   }
 
   #failed(): LeaseholdError {

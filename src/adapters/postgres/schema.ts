@@ -1,4 +1,4 @@
-import type { Client, QueryArrayConfig, QueryArrayResult } from 'pg';
+import type { Client, CustomTypesConfig, QueryArrayConfig, QueryArrayResult } from 'pg';
 import type { Rule } from '../../core/support/options.js';
 
 /** The server would cut a longer name short without an error, and two names could then mean one table. */
@@ -19,10 +19,11 @@ export function quoteText(text: string): string {
   return `${text.includes('\\') ? 'E' : ''}'${text.replace(/['\\]/g, '$&$&')}'`;
 }
 
-const AS_TEXT = { getTypeParser: () => (text: string) => text };
+/** For the `types` of a query. */
+export const AS_TEXT = { getTypeParser: () => (text: string) => text } as CustomTypesConfig;
 
 /** A query whose rows are arrays with every value as text or null, whatever type parsers the user has set. */
-export const asText = (sql: string): QueryArrayConfig => ({ text: sql, rowMode: 'array', types: AS_TEXT as never });
+export const asText = (sql: string): QueryArrayConfig => ({ text: sql, rowMode: 'array', types: AS_TEXT });
 
 /**
  * Sends statements in one message, and gives the last one's result `asText`.

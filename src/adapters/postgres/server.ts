@@ -16,6 +16,8 @@ export interface Server {
   readonly userMayChange: boolean;
   /** Whether it had a synchronous standby, when it was first asked. */
   readonly hadStandby: boolean;
+  /** Whether the client's type parser for text leaves it as it is. */
+  readonly keepsText: boolean;
   /** `SERVER_START` and `SERVER_RUN`, which a direct connection does not outlive. Only where it tells positions. */
   readonly life: { readonly start: string; readonly run: string } | undefined;
 }
@@ -32,6 +34,16 @@ const CLUSTER = '(select system_identifier from pg_control_system())';
 const POSITIONS = `${RECOVERED_TO}, ${SERVER_START}, ${SERVER_RUN}, case when not pg_is_in_recovery() then pg_current_wal_insert_lsn() end`;
 
 const servers = new WeakMap<Client, Server>();
+
+const TEXT_OID = 25;
+
+function keepsText(client: Client): boolean {
+  try {
+    return ['', 'true', '7:0/1A'].every((text) => client.getTypeParser(TEXT_OID)(text) === text);
+  } catch {
+    return false;
+  }
+}
 
 /** The answer of `serverOf`, if it has been asked on this connection. */
 export const knownServerOf = (client: Client): Server | undefined => servers.get(client);
@@ -66,6 +78,7 @@ export async function serverOf(client: Client): Promise<Server> {
     user: String(user),
     userMayChange: pooled && user !== login,
     hadStandby: Boolean(standbys),
+    keepsText: keepsText(client),
     life: !pooled && start && run ? { start, run } : undefined,
   };
   servers.set(client, server);

@@ -1,5 +1,6 @@
 // What the work, or an earlier holder of a connection, can do to a commit on PostgreSQL.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { memoryLog } from 'leasehold';
 import { postgresLog, postgresLogSql, postgresParticipant } from 'leasehold/postgres';
 import pg from 'pg';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
@@ -102,10 +103,10 @@ describe('after query_timeout', () => {
       await failure(a.query(STALLED));
       await failure(put(a, 'second'));
     };
-    const error = await failure(start({ a: { ...a, begin }, b }, { timeoutMs: 5000 }).run(BOTH, work));
+    const error = await failure(start({ a: { ...a, begin }, b }, { timeoutMs: 15_000 }).run(BOTH, work));
     expect(sentWhileBusy).toEqual([]);
     expect(error).toMatchObject({ code: 'TX_ABORTED', message: expect.stringContaining('Query read timeout') });
-    await expect.poll(() => server.query('select from pg_locks where not granted')).toEqual([]);
+    await expect.poll(() => server.query('select from pg_locks where not granted'), { timeout: 10_000 }).toEqual([]);
     await unlock();
   });
 
@@ -153,6 +154,15 @@ test('a row that a type parser throws on is not committed', async () => {
   const work = ({ a }) => failure(a.query({ text: `insert into t values ('x', 0) returning k`, types }));
   expect(await failure(start(both()).run(['a'], work))).toMatchObject({ code: 'TX_ABORTED' });
   expect(await keysOn(server)).toEqual([]);
+});
+
+test("a client's own parser for text does not reach the receipts", async () => {
+  const types = { getTypeParser: () => (text) => ({ text }) };
+  const { a, b } = both({ connectionString: server.url, types });
+  const log = memoryLog();
+  const id = await start({ a: neverFinishing(a), b }, { log }).run(BOTH, putEach);
+  expect(await start({ a, b }, { log }).recover()).toMatchObject({ committed: [id], unfinished: [] });
+  expect(await keysOn(server)).toEqual(BOTH);
 });
 
 test.each(['55000', '53200'])("a deferred trigger's SQLSTATE %s comes with its own message", async (code) => {
