@@ -21,7 +21,8 @@ function hasLateWork(gate: BaseHandle<unknown>): boolean {
 
 /**
  * Holds a handle on `gate` for as long as each value lives; losing the gate takes the value away.
- * If the gate is a pool, then while callers wait for it, pools above close idle values beyond their `min`.
+ * If the gate is a pool, then while callers wait for it, pools above close idle values beyond their `min`, and busy
+ * pools take turns.
  * The gate is only borrowed, so that several strategies can share one: close it yourself, after them.
  * `timeoutMs` covers both waits; without it, each applies its own default. Idle values make way as `surplus`, the
  * longest idle first, and never for a gate that is a lease between processes.

@@ -9,6 +9,11 @@ export interface Permit {
   /** The value is idle. While callers wait for a permit, it may be reclaimed, even before this returns. */
   markIdle(value: IdleValue): void;
   markInUse(): void;
+  /**
+   * Whether a busy pool that has `share` values should close this one, for a caller who is owed a turn. If so, that
+   * caller is served next.
+   */
+  passOn(share: number): boolean;
   /** The value is closing, so the permit will soon be back. */
   markClosing(): void;
 }

@@ -156,6 +156,11 @@ export class WaitQueue<V, Data = undefined> {
     return waiter;
   }
 
+  moveToFront(waiter: Waiter<V, Data>): void {
+    this.#waiters.remove(waiter.queueLink);
+    this.#waiters.unshift(waiter.queueLink);
+  }
+
   remove(waiter: Waiter<V, Data>): void {
     this.#waiters.remove(waiter.queueLink);
     if (!waiter.sharesDeadline) {

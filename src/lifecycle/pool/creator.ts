@@ -41,6 +41,10 @@ export class Creator<T> {
     return this.#requests.size;
   }
 
+  get pastGate(): number {
+    return [...this.#requests].filter((request) => !request.atGate).length;
+  }
+
   /**
    * While opens fail, one at a time probes the server. `urgent` says that a caller has nothing else to wait for.
    * Without `retryOpen` each failure costs a caller, so each of the `callers` may have an attempt at once.

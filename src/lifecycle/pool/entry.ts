@@ -2,7 +2,7 @@ import type { LeaseholdError } from '../../core/errors.js';
 import { BaseHandle, type RevocationListener } from '../../core/handles/base-handle.js';
 import type { IdleValue, Permit } from '../../core/handles/permit.js';
 import { Link } from '../../core/support/list.js';
-import { LentPermit, type Reclaimer } from './reclaimer.js';
+import { LentPermit, type Reclaimer, TURN_MS } from './reclaimer.js';
 import type { PoolCloseReason } from './types.js';
 
 /** What entries and their handles ask of the pool. */
@@ -36,6 +36,8 @@ export class Entry<T> implements RevocationListener, IdleValue {
   verifiedAt: number;
   /** The `FreezeMeter`'s total at that time. */
   frozenMs = 0;
+  /** When it may next have to give up its permits although its pool is busy. */
+  turnEndsAt: number;
   retired = false;
   holder: PoolHandle<T> | undefined = undefined;
   /** The present loan, if a pool above has asked for it as a permit. */
@@ -52,6 +54,7 @@ export class Entry<T> implements RevocationListener, IdleValue {
     const permits = inner.permits();
     this.permits = permits?.length ? permits : undefined;
     this.openedAt = this.usedAt = this.verifiedAt = now;
+    this.turnEndsAt = now + TURN_MS;
     // Values that were opened together must not all expire together.
     this.expiresAt = now + maxLifetimeMs * (1 - Math.random() / 10);
     inner.listener = this;
@@ -65,6 +68,13 @@ export class Entry<T> implements RevocationListener, IdleValue {
   /** A method of its own, so that the loop does not keep the pool's lending from being inlined. */
   markPermitsInUse(): void {
     for (const permit of this.permits ?? []) permit.markInUse();
+  }
+
+  /** Whether it is to close, so that another pool gets a turn with its permits. Its own pool has `share` values. */
+  passPermitsOn(share: number, now: number): boolean {
+    if (now < this.turnEndsAt) return false;
+    this.turnEndsAt = now + TURN_MS;
+    return this.permits?.some((permit) => permit.passOn(share)) ?? false;
   }
 
   reclaim(): void {

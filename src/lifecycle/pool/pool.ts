@@ -21,6 +21,7 @@ import { Entry, PoolHandle } from './entry.js';
 import { Housekeeper, type MaintainedPool } from './housekeeper.js';
 import { type Counts, Monitor } from './monitor.js';
 import { type PoolOptions, type PoolSize, poolRules, Settings, sizeRules } from './options.js';
+import { PermitSharing } from './permit-sharing.js';
 import { Reclaimer } from './reclaimer.js';
 import { Reserve } from './reserve.js';
 import type { Pool, PoolCloseReason, PoolEvents, PoolStats } from './types.js';
@@ -52,6 +53,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
   readonly #entries: Entries<T>;
   readonly #creator: Creator<T>;
   readonly #housekeeper: Housekeeper<T>;
+  readonly #sharing: PermitSharing<T>;
   readonly #monitor: Monitor<T>;
   /** In arrival order. Empty whenever a value that needs no check is idle. */
   readonly #waiters: WaitQueue<BaseHandle<T>, Caller<T>>;
@@ -72,6 +74,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#entries = entries;
     this.#creator = creator;
     this.#housekeeper = new Housekeeper(this, entries, settings, monitor);
+    this.#sharing = new PermitSharing(this, entries, creator, settings);
     this.#waiters = new WaitQueue(context, settings.acquireTimeoutMs, {
       timedOut: (waiter) => monitor.timedOut(waiter, this.#counts(), creator.pacer.failure, entries.held()),
     });
@@ -83,7 +86,8 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       room: () => (this.closed ? Infinity : settings.max - entries.heldCount - this.#waiters.size),
       createSpare: (options) => createPool(unowned(source), options),
     });
-    this.reclaimer = new Reclaimer(() => this.#waiters.size && this.#waiters.size + entries.heldCount - settings.max);
+    const shortfall = (): number => this.#waiters.size && this.#waiters.size + entries.heldCount - settings.max;
+    this.reclaimer = new Reclaimer(this.#waiters, shortfall);
     this.wrappingQueue = {
       clock: context.clock,
       acquireWrapped: (wrapper, options) =>
@@ -211,19 +215,12 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#housekeeper.alarm.by(this.#housekeeper.dueAt(entry));
     if (this.#settings.allowExitOnIdle) entry.inner.setRef(false);
     if (this.#waiters.size > 0) this.dispatch();
-    if (entry.permits !== undefined) this.#offerPermits(entry);
+    if (entry.permits !== undefined) this.#sharing.offer(entry, this.#waiters.size);
     return DONE;
   }
 
-  /** An open that is no longer needed must not close other values in order to get its permit. */
-  #offerPermits(entry: Entry<T>): void {
-    if (this.#waiters.size === 0) this.#creator.withdraw(Math.max(this.#settings.min - this.#entries.all.size, 0));
-    for (const permit of entry.permits ?? []) if (entry.state === 'idle') permit.markIdle(entry);
-  }
-
   reclaim(entry: Entry<T>): void {
-    const spare = entry.state === 'idle' && this.#entries.all.size > this.#settings.min;
-    if (spare) void this.closeEntry(entry, 'surplus');
+    this.#sharing.reclaim(entry);
   }
 
   #serveWaiter(entry: Entry<T>, now: number): void {
@@ -265,6 +262,8 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
       return this.closeEntry(entry, entry.inner.revokedBy ? 'broken' : forced ? 'forced' : 'discarded', cause);
 
     const kept = entry.state !== 'closed' && this.#reasonToClose(entry, now) === undefined;
+    if (entry.permits !== undefined && kept && this.#sharing.endTurn(entry, now))
+      return this.closeEntry(entry, 'surplus');
     const reset = kept ? entry.inner.reset() : undefined;
     return reset === undefined ? this.makeAvailable(entry, now, false) : this.#afterReset(entry, reset);
   }
@@ -320,7 +319,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     this.#settings.resize(owner, size ?? {});
     this.#housekeeper.closeIdle(this.#entries.idle.toArray(), this.#entries.all.size - this.#settings.max, 'surplus');
     this.#housekeeper.sweep();
-    for (const entry of this.#entries.idle.toArray()) if (entry.permits !== undefined) this.#offerPermits(entry);
+    for (const entry of this.#entries.idle.toArray()) if (entry.permits) this.#sharing.offer(entry, this.#waiters.size);
   }
 
   retire(): void {

@@ -1,23 +1,71 @@
+import type { Context } from '../../core/context.js';
 import type { IdleValue, Permit } from '../../core/handles/permit.js';
 import { Link, List } from '../../core/support/list.js';
+import { AcquireContext } from '../../core/waiting/acquire-context.js';
+import type { Waiter } from '../../core/waiting/wait-queue.js';
 
-/** Gets a pool's loans back from the idle values of pools above it, while its own callers wait. */
+/**
+ * How long a busy pool keeps a permit before it looks for a pool that is owed one, and how long that pool must have
+ * waited. So each permit costs at most four new connections a second, and 200 busy pools share 20 within 3 s.
+ */
+export const TURN_MS = 250;
+
+/** For the context of each pool, how many values it has, or is opening beyond their gate. */
+export const shares = new WeakMap<Context, () => number>();
+
+type Waiting = Pick<Waiter<unknown>, 'since' | 'cancellation'>;
+
+/** What a reclaimer needs of its pool's `WaitQueue`. */
+interface Waiters {
+  readonly context: Context;
+  toArray(): Waiting[];
+  moveToFront(waiter: Waiting): void;
+}
+
+/** Gets a pool's loans back from the values of pools above it, while its own callers wait. */
 export class Reclaimer {
   /** Longest idle first. Only the permits write this and the next. */
   readonly idle = new List<LentPermit>();
   /** How many loans are on their way back. */
   closing = 0;
+  readonly #waiters: Waiters;
   readonly #shortfall: () => number;
   #running = false;
 
   /** `shortfall` gives the number of waiters whom only a returned loan can serve. */
-  constructor(shortfall: () => number) {
+  constructor(waiters: Waiters, shortfall: () => number) {
+    this.#waiters = waiters;
     this.#shortfall = shortfall;
   }
 
   /** Call it when there may be more waiters, or more idle values. */
   run(): void {
     if (this.idle.size > 0 && !this.#running && this.#shortfall() > this.closing) this.#reclaim();
+  }
+
+  /**
+   * Puts first the waiter whose pool has the fewest values, if that is none, or at least two fewer than `share`. So
+   * permits stop moving once they are spread evenly, and go round if there are more pools than permits. `returning` is
+   * the number of loans on their way back, which will serve the first waiters.
+   */
+  promoteNeediest(share: number, returning: number): boolean {
+    if (this.#shortfall() <= returning) return false;
+    const dueSince = this.#waiters.context.clock.now() - TURN_MS;
+    const counted = new Map<Context | undefined, number>();
+    let fewest = Math.max(share - 1, 1);
+    let neediest: Waiting | undefined;
+    for (const [place, waiter] of this.#waiters.toArray().entries()) {
+      const { cancellation } = waiter;
+      const owner = cancellation instanceof AcquireContext ? cancellation.requester : undefined;
+      // A caller that is no pool counts as having nothing.
+      const count = counted.get(owner) ?? (owner && shares.get(owner)?.()) ?? 0;
+      if (owner !== undefined) counted.set(owner, place < returning ? count + 1 : count);
+      if (place < returning || waiter.since > dueSince || count >= fewest) continue;
+      [neediest, fewest] = [waiter, count];
+      if (fewest === 0) break;
+    }
+    if (neediest !== undefined) this.#waiters.moveToFront(neediest);
+    return neediest !== undefined;
   }
 
   #reclaim(): void {
@@ -60,6 +108,11 @@ export class LentPermit implements Permit {
     const wasCountedOn = this.#closing;
     this.#clear();
     if (wasCountedOn) this.#reclaimer.run();
+  }
+
+  passOn(share: number): boolean {
+    // It is marked as closing already if a pool further up has just passed it on.
+    return !this.#returned && this.#reclaimer.promoteNeediest(share, this.#reclaimer.closing - Number(this.#closing));
   }
 
   markClosing(): void {

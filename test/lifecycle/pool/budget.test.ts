@@ -1,6 +1,6 @@
 import { gated, lazy, leased, leases, memoryStore, pool, resource } from 'leasehold';
 import { ManualClock } from 'leasehold/testing';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { fakes, follow, recordingLogger, sleep } from '../../support/fakes.js';
 
 function setUp(max) {
@@ -103,4 +103,78 @@ test('200 pools under a budget of 20 serve every caller', async () => {
   expect(world.unbalanced).toEqual([]);
   expect(budget.stats().held).toBe(0);
   expect(common.logger.warnings).toEqual([]);
+});
+
+describe('pools that are never idle', () => {
+  /** Keeps `callers` requests of `workMs` each going on `subject`. Gives the number served so far, and the failures. */
+  function keepBusy(subject, clock, callers, workMs = 10) {
+    const load = { served: 0, failures: [] };
+    const next = () =>
+      subject
+        .use(() => sleep(clock, workMs))
+        .then(
+          () => {
+            load.served++;
+            next();
+          },
+          (error) => load.failures.push(error),
+        );
+    for (let n = 0; n < callers; n++) next();
+    return load;
+  }
+
+  test.each([
+    ['a pool', (tenant) => tenant({ max: 5 })],
+    ['a pool over a pool', (tenant, common) => pool(tenant({ max: 5 }), { max: 5, ...common })],
+  ])('%s closes one value for a caller who has waited a while', async (_name, make) => {
+    const { tenant, clock, world, common } = setUp(2);
+    keepBusy(make(tenant, common), clock, 6);
+    await clock.advance(300);
+    const caller = follow(tenant().acquire());
+    await clock.advance(200);
+    expect(caller.state).toBe('pending');
+    await clock.advance(400);
+    expect(caller.state).toBe('resolved');
+    expect(world.values).toHaveLength(3);
+  });
+
+  test('a caller of the budget itself gets a turn', async () => {
+    const { tenant, clock, budget } = setUp(1);
+    keepBusy(tenant(), clock, 3);
+    const caller = follow(budget.acquire());
+    await clock.advance(600);
+    expect(caller.state).toBe('resolved');
+  });
+
+  test('a pool closes nothing for its own opens, and nothing of its min', async () => {
+    const { tenant, clock, world } = setUp(2);
+    const subject = tenant();
+    keepBusy(subject, clock, 6, 50);
+    await clock.advance(1000);
+    subject.resize({ min: 2 });
+    const caller = follow(tenant().acquire());
+    await clock.advance(1000);
+    expect(caller.state).toBe('pending');
+    expect(world.values).toHaveLength(2);
+  });
+
+  test('they end up with even shares, and then close no more', async () => {
+    const { tenant, clock, world } = setUp(7);
+    const tenants = [tenant(), tenant(), tenant()];
+    for (const each of tenants) keepBusy(each, clock, 12, 50);
+    await clock.advance(3000);
+    expect(tenants.map((each) => each.stats().held).sort()).toEqual([2, 2, 3]);
+    expect(world.values).toHaveLength(7 + 4);
+  });
+
+  test('200 of them take turns under a budget of 20, and no caller times out', async () => {
+    const { tenant, clock, world, common } = setUp(20);
+    const loads = Array.from({ length: 200 }, () => keepBusy(tenant({ acquireTimeoutMs: 4000 }), clock, 2, 130));
+    await clock.advance(6000);
+    expect(loads.flatMap(({ failures }) => failures)).toEqual([]);
+    expect(Math.min(...loads.map(({ served }) => served))).toBeGreaterThanOrEqual(3);
+    expect(world.peak).toBe(20);
+    expect(world.values.length).toBeLessThanOrEqual(20 * (6000 / 250));
+    expect(common.logger.warnings).toEqual([]);
+  });
 });
