@@ -52,8 +52,12 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     this.settings = new SharedSettings(context, options);
     this.#weigh = weigh;
     this.#timers = new ExpiryTimers(context.clock, options);
-    this.#capacity = new Capacity<K, T>(max, new Ranking(context, eviction, max), (entry) => {
-      if (!this.#nested.resume(entry)) entry.open(new Load(this, this.#nested.follow(entry, loader), entry));
+    this.#capacity = new Capacity<K, T>(max, new Ranking(context, eviction, max), {
+      start: (entry) => {
+        if (!this.#nested.resume(entry)) entry.open(new Load(this, this.#nested.follow(entry, loader), entry));
+      },
+      lastRoomFor: (next) => this.#nested.lastRoomFor(next),
+      makeRoom: () => this.#nested.makeRoom(),
     });
     this.#nested = new NestedLoads(this.#capacity);
     this.idleData = EntryStatus.idleData(this, this.#capacity.cached);
@@ -77,6 +81,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     }
     // A hit with nothing to check, expire or refresh: pinning the value saves making a handle.
     this.#monitor.totals.hits++;
+    if (this.#nested.following) this.#nested.onHit();
     entry.uses++;
     capacity.unmarkIdle(entry);
     if (times !== undefined) this.#timers.cancelIdle(times);
@@ -251,6 +256,7 @@ class KeyedCache<K, T> extends Component implements Cache<K, T>, EntryOwner<K, T
     if (entry.retiredFor !== undefined) return this.#lend(key, options, calls);
 
     this.#monitor.totals.hits += calls;
+    if (this.#nested.following) this.#nested.onHit();
     entry.uses++;
     capacity.unmarkIdle(entry);
     if (times !== undefined) this.#timers.cancelIdle(times);

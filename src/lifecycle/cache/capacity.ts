@@ -12,6 +12,15 @@ export interface BackgroundLoads<K> {
   evictFor(key: K): boolean;
 }
 
+/** What `Capacity` asks of the loads that it admits. */
+export interface Loads<K, T> {
+  start(entry: Entry<K, T>): void;
+  /** Called when no eviction would let the next load begin. True if a load under way has given up its room. */
+  makeRoom(): boolean;
+  /** Which load may take the last room: `next`, another that waits for room, or none for now. */
+  lastRoomFor(next: Entry<K, T>): Entry<K, T> | undefined;
+}
+
 /** The mean weight follows about this many of the latest loads. */
 const MEAN_OVER = 16;
 
@@ -46,14 +55,14 @@ export class Capacity<K, T> {
   #idleWeight = 0;
   #meanWeight = 1;
   #weighings = 0;
-  readonly #load: (entry: Entry<K, T>) => void;
+  readonly #loads: Loads<K, T>;
   #admitting = false;
   #stopped = false;
 
-  constructor(max: number, ranking: Ranking<K, Entry<K, T>>, load: (entry: Entry<K, T>) => void) {
+  constructor(max: number, ranking: Ranking<K, Entry<K, T>>, loads: Loads<K, T>) {
     this.max = max;
     this.ranking = ranking;
-    this.#load = load;
+    this.#loads = loads;
   }
 
   /** How many values exist. */
@@ -78,9 +87,9 @@ export class Capacity<K, T> {
     return this.opening.weight + this.#estimatedWeight > this.max;
   }
 
-  /** Whether the loads under way and the held values leave no room for another load, whatever is evicted. */
-  get full(): boolean {
-    return !this.couldFit(this.#estimatedWeight);
+  /** Whether there would be no room for another load, whatever is evicted, if each load under way held one key. */
+  get crowded(): boolean {
+    return !this.couldFit(this.opening.weight + 2 * this.suspended.weight + this.#estimatedWeight);
   }
 
   /** What no eviction can free. It is exactly 0 when nothing is held, whatever the rounding. */
@@ -118,6 +127,13 @@ export class Capacity<K, T> {
     to.count++;
     to.weight += entry.weight;
     to.members?.push(entry.link as Link<Entry<K, T>>);
+  }
+
+  /** Makes an entry that waits for room the next to get it. */
+  moveToFront(entry: Entry<K, T>): void {
+    this.move(entry, this.requeued);
+    this.requeued.members?.remove(entry.link as Link<Entry<K, T>>);
+    this.requeued.members?.unshift(entry.link as Link<Entry<K, T>>);
   }
 
   markIdle(entry: Entry<K, T>): void {
@@ -184,12 +200,18 @@ export class Capacity<K, T> {
   #startOrEvict(next: Entry<K, T>): boolean {
     const weight = this.#weightToReserve(next);
     if (this.weight + weight <= this.max) {
+      const chosen = this.couldFit(2 * weight) ? next : this.#loads.lastRoomFor(next);
+      if (chosen !== next) {
+        if (chosen !== undefined) this.moveToFront(chosen);
+        return chosen !== undefined;
+      }
       this.#setWeight(next, weight);
       this.move(next, this.opening);
-      this.#load(next);
+      this.#loads.start(next);
       return true;
     }
-    if (this.#closingSuffices() || !this.couldFit(weight)) return false;
+    if (this.#closingSuffices()) return false;
+    if (!this.couldFit(weight)) return this.#loads.makeRoom();
     return this.background?.evictFor(next.key) || this.evict() !== undefined;
   }
 

@@ -66,13 +66,16 @@ export class Monitor<K, T> {
 
   timedOut(entry: Entry<K, T>, timeoutMs: number): LeaseholdError {
     this.totals.timedOut++;
-    const { max, held, opening, closing } = this.#capacity;
+    const { max, held, opening, closing, suspended, queued, requeued } = this.#capacity;
     const counts = `${held} held, ${opening.count} opening, ${closing.count} closing`;
-    const advice = this.#capacity.fullOfLoads
-      ? 'Loads take all of it, and never end if each waits for another key of this cache. Raise max.'
-      : 'Raise max, or hold fewer keys at a time.';
+    const nested = entry.stage === suspended && queued.count + requeued.count > 0;
+    const advice = nested
+      ? 'Its loader waits for another key of this cache. Raise max, or let loaders hold fewer keys at a time.'
+      : this.#capacity.fullOfLoads
+        ? 'Loads take all of it, and never end if each waits for another key of this cache. Raise max.'
+        : 'Raise max, or hold fewer keys at a time.';
     const why =
-      entry.state === 'new'
+      entry.state === 'new' || nested
         ? `There was no room (max is ${max}; ${counts}). ${advice}`
         : `It was still being ${entry.state === 'opening' ? 'loaded' : 'checked or reset'}.`;
     const message = `${this.#context.label} gave no value within ${Math.round(timeoutMs)} ms. ${why}`;

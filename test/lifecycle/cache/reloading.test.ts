@@ -121,6 +121,65 @@ describe('loaders that read their own cache', () => {
     expect(world.peak).toBeLessThanOrEqual(10);
   });
 
+  describe('and hold one key while they ask for a second', () => {
+    function setUpHolding(max, first, second) {
+      const common = commonOptions();
+      const world = fakes({ close: () => sleep(common.clock, 1) });
+      const subject = cache(
+        async (key) => {
+          await sleep(common.clock, typeof key === 'number' ? 1 + (key % 3) : 1);
+          if (typeof key === 'number') await subject.use(first(key), () => subject.get(second(key)));
+          return world.source;
+        },
+        { max, ...common },
+      );
+      async function getAll(keys) {
+        const all = follow(Promise.all(keys.map((key) => subject.get(key))));
+        await common.clock.advance(5000);
+        return all.state;
+      }
+      return { getAll, world, subject, clock: common.clock };
+    }
+    const keys = { shared: (prefix) => () => prefix, own: (prefix) => (key) => prefix + key };
+    const numbers = (count) => Array.from({ length: count }, (_, key) => key);
+
+    test.each([
+      ['shared', 'shared', 100, 100],
+      ['shared', 'own', 20, 20],
+      ['own', 'shared', 20, 20],
+      ['own', 'own', 20, 20],
+      ['own', 'own', 7, 60],
+      ['own', 'own', 4, 30],
+      ['own', 'own', 2, 5],
+    ])('all finish when the first is %s and the second %s, with max %i and %i misses', async (a, b, max, misses) => {
+      const { getAll, world } = setUpHolding(max, keys[a]('a'), keys[b]('b'));
+      expect(await getAll(numbers(misses))).toBe('resolved');
+      expect(world.peak).toBeLessThanOrEqual(max);
+    });
+
+    test('the timeout names the cause if max has no room for both keys', async () => {
+      const { subject, clock } = setUpHolding(1, keys.own('a'), keys.own('b'));
+      const caller = follow(subject.get(0, { timeoutMs: 100 }));
+      await clock.advance(100);
+      expect(caller.error.message).toMatch(/no room \(max is 1; 1 held.*Its loader waits for another key/);
+    });
+
+    test('all finish when the cache fills up only through their hits', async () => {
+      const { getAll, world } = setUpHolding(20, keys.own('a'), keys.own('b'));
+      await getAll(numbers(10).map(keys.own('a')));
+      expect(await getAll(numbers(10))).toBe('resolved');
+      expect(world.peak).toBeLessThanOrEqual(20);
+    });
+  });
+
+  test('all finish when some wait for a load that has yet to ask for its own key', async () => {
+    const { subject, world, clock } = setUp(10, (key) => (key > 0 ? [0] : key === 0 ? ['shared'] : []));
+    const all = follow(Promise.all(Array.from({ length: 10 }, (_, key) => subject.get(key))));
+    await clock.advance(1000);
+    expect(all.state).toBe('resolved');
+    expect(world.peak).toBeLessThanOrEqual(10);
+  });
+
   test.each([1, 2, 3, 4])('closing after %i ms leaves nothing behind', async (ms) => {
     const { subject, world, clock } = setUp(1, (key) => (key > 0 ? [key - 1] : []));
     const caller = follow(subject.get(2));
