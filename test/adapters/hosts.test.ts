@@ -3,7 +3,7 @@ import { mysql } from 'leasehold/mysql';
 import { postgres } from 'leasehold/postgres';
 import { ManualClock } from 'leasehold/testing';
 import pg from 'pg';
-import { describe, expect, test } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { driver as mysqlDriver } from '../../src/adapters/mysql/mysql.js';
 import { parseOptions } from '../../src/adapters/mysql/session.js';
 import { driver } from '../../src/adapters/postgres/postgres.js';
@@ -28,6 +28,43 @@ describe('a list of hosts', () => {
     expect(() => postgres(target)).not.toThrow();
     expect(clientsOf(target).map(({ host, port }) => `${host} ${port}`)).toEqual(addresses);
     expect(clientsOf(target).map(({ database }) => database)).toEqual(['db', 'db']);
+  });
+
+  describe('in the environment', () => {
+    afterEach(() => vi.unstubAllEnvs());
+    const stub = (variables) => {
+      for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
+    };
+
+    test.each([
+      [{ database: 'db' }, ['a 1', 'b 2']],
+      ['postgres:///db', ['a 1', 'b 2']],
+      ['postgres://u:p@/db?port=7', ['a 7', 'b 7']],
+      [{ connectionString: 'postgres://c,d/db' }, ['c 1', 'd 2']],
+      [{ host: ['c', 'd'], port: 7 }, ['c 7', 'd 7']],
+    ])('fills in what %j leaves out', (target, addresses) => {
+      stub({ PGHOST: 'a,b', PGPORT: '1,2' });
+      expect(() => postgres(target)).not.toThrow();
+      expect(clientsOf(target).map(({ host, port }) => `${host} ${port}`)).toEqual(addresses);
+    });
+
+    test('says how to choose, unless the URL does', () => {
+      stub({ PGHOST: 'a,b', PGTARGETSESSIONATTRS: 'standby', PGLOADBALANCEHOSTS: 'random', PGCONNECT_TIMEOUT: '3' });
+      expect(hostListOf(driver, {})).toMatchObject({ wanted: 'standby', shuffle: true, connectTimeoutMs: 3000 });
+      expect(hostListOf(driver, 'postgres:///db?target_session_attrs=primary').wanted).toBe('primary');
+    });
+
+    test.each([
+      [driver, 'postgres://c/db'],
+      [driver, 'postgres:///db?host=/run/pg'],
+      [driver, '/run/pg db'],
+      [driver, 'socket:///run/pg?db=db'],
+      [driver, { host: 'c' }],
+      [mysqlDriver, { user: 'u' }],
+    ])('is ignored by a target with its own host, and by mysql (%#)', (rules, target) => {
+      stub({ PGHOST: 'a,b', PGPORT: '1,2', PGTARGETSESSIONATTRS: 'nonsense' });
+      expect(hostListOf(rules, target)).toBeUndefined();
+    });
   });
 
   test('each host has the login and the other parameters', () => {
@@ -182,6 +219,14 @@ describe('the choice of a host', () => {
   test('a search among silent hosts ends, and leaves nothing open', async () => {
     const { open, sockets } = network({ a: 'silent', b: 'silent' }, WRITER);
     expect(await open()).toMatchObject({ result: { code: 'UNAVAILABLE' }, ms: 8000 });
+    expect(sockets.size).toBe(0);
+  });
+
+  test('connect_timeout limits the wait for each host', async () => {
+    const { open, sockets } = network({ a: 'distant', b: 'silent' }, `${WRITER}&connect_timeout=2`);
+    const { result, ms } = await open();
+    expect(ms).toBeLessThan(3000);
+    expect(result.message).toMatch(/a \(its connect_timeout has passed\), b \(its connect_timeout has passed\)/);
     expect(sockets.size).toBe(0);
   });
 

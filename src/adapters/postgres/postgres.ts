@@ -32,6 +32,7 @@ export const driver: Driver<Client, ClientConfig> = {
   schemes: ['postgres', 'postgresql', 'pg', 'socket'],
   takesPath: true,
   urlField: 'connectionString',
+  readsPgVariables: true,
   poolOptions: [
     'max',
     'min',

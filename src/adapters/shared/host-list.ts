@@ -38,6 +38,8 @@ export interface HostList<Target> {
   hosts: [ListedHost<Target>, ...ListedHost<Target>[]];
   wanted: TargetSessionAttrs;
   shuffle: boolean;
+  /** How long one of several hosts may take, if `connect_timeout` says so. */
+  connectTimeoutMs?: number | undefined;
 }
 
 const CHOICES = {
@@ -84,13 +86,23 @@ export function hostListOf<Target>(rules: TargetRules, target: Target): HostList
   const [, login, authority = '', path, search = ''] = (typeof url === 'string' && URL_PARTS.exec(url.trim())) || [];
   const query = new URLSearchParams(search);
   const inUrl = login !== undefined && !(rules.configOverridesUrl && given.host);
-  const several = inUrl ? isList(query.get('host') ?? authority) : isList(given.host);
-  const [wanted, balance] = Object.keys(CHOICES).map((setting) => query.get(setting) ?? given[setting]);
+  const written = authority.split(',').map(parseAuthority);
+  const own = (field: keyof Address): unknown =>
+    inUrl ? (query.get(field) ?? written.map((address) => address[field]).join()) : given[field];
+  // Any other URL names a socket.
+  const env = rules.readsPgVariables && (!url || (inUrl && !/^socket:/i.test(login))) ? process.env : {};
+  const hostNames = own('host') || env.PGHOST;
+  const several = isList(hostNames);
+  // With one host there is nothing to choose, so variables that are meant for other programs do no harm.
+  const setting = (name: string, variable: string): unknown =>
+    query.get(name) ?? given[name] ?? ((several && env[variable]) || undefined);
+  const wanted = setting('target_session_attrs', 'PGTARGETSESSIONATTRS');
+  const balance = setting('load_balance_hosts', 'PGLOADBALANCEHOSTS');
   if (!several && wanted === undefined && balance === undefined) return undefined;
 
   const { target_session_attrs: _, load_balance_hosts: __, ...config } = given;
   // The other parameters stay as they were written, since each driver decodes them in its own way.
-  const isOurs = (key = '') => Object.hasOwn(CHOICES, key) || (several && (key === 'host' || key === 'port'));
+  const isOurs = (key = '') => Object.hasOwn(CHOICES, key) || (several && /^(host|port|connect_timeout)$/.test(key));
   const parameters = search.split('&').filter((pair) => pair !== '' && !isOurs(pair.split('=')[0]));
   function targetAt(address: Address | undefined): Target {
     // The password is named because pg hides it from enumeration in objects such as `pool.options`.
@@ -114,17 +126,15 @@ export function hostListOf<Target>(rules: TargetRules, target: Target): HostList
   }
   checkArgument(name, 'target_session_attrs', wanted ?? 'any', CHOICES.target_session_attrs);
   checkArgument(name, 'load_balance_hosts', balance ?? 'disable', CHOICES.load_balance_hosts);
-  const written = authority.split(',').map(parseAuthority);
-  const listed = (field: keyof Address): string[] =>
-    inUrl && !query.has(field)
-      ? written.map((address) => address[field])
-      : itemsOf(inUrl ? query.get(field) : given[field]);
-  const hosts = pairUp(name, listed('host'), listed('port')).map((address) => ({
+  const ports = itemsOf(own('port')).some(Boolean) ? own('port') : (env.PGPORT ?? own('port'));
+  const hosts = pairUp(name, itemsOf(hostNames), itemsOf(ports)).map((address) => ({
     ...address,
     name: authorityOf(address),
     target: targetAt(address),
   }));
-  return { hosts, wanted: wanted ?? 'any', shuffle: balance === 'random' } as HostList<Target>;
+  const seconds = Number(setting('connect_timeout', 'PGCONNECT_TIMEOUT'));
+  const connectTimeoutMs = seconds > 0 ? seconds * 1000 : undefined;
+  return { hosts, wanted: wanted ?? 'any', shuffle: balance === 'random', connectTimeoutMs } as HostList<Target>;
 }
 
 /** A form of `target` that the driver itself can read. */

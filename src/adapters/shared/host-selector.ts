@@ -43,6 +43,7 @@ interface HostState {
 type Candidate<Target> = ListedHost<Target> & { state: HostState };
 
 class WrongRole extends Error {}
+class ConnectTimeout extends Error {}
 
 /** Why a server is not of the kind that is wanted, if it is not. */
 export function mismatch(wanted: TargetSessionAttrs, role: ServerRole | undefined): string | undefined {
@@ -152,7 +153,9 @@ class HostSearch<Target, Result> {
   #worthWaiting(): boolean {
     if (this.#clock.now() - this.#startedAt >= SEARCH_MS) return false;
     const failures = this.#candidates.map((host) => this.#failureOf(host));
-    if (this.#attempts.size > 0 || failures.includes(undefined)) return true;
+    // Second attempts on hosts that have timed out overlap, and so would never all have ended.
+    const isAwaited = (host: Candidate<Target>) => !(this.#failureOf(host)?.error instanceof ConnectTimeout);
+    if ([...this.#attempts.keys()].some(isAwaited) || failures.includes(undefined)) return true;
     const mayYetDo = this.#awaitsPromotion || this.#request.list.wanted === 'prefer-standby';
     return mayYetDo && failures.some((failure) => failure?.error instanceof WrongRole);
   }
@@ -163,23 +166,28 @@ class HostSearch<Target, Result> {
     const startedAt = this.#clock.now();
     const headStartEnd = startedAt + (health.suspect ? HEAD_START_AFTER_FAILURE_MS : HEAD_START_MS);
     const controller = new AbortController();
+    const { connectTimeoutMs = Infinity } = this.#request.list;
+    const giveUp = (): void => controller.abort(new ConnectTimeout('its connect_timeout has passed'));
+    const limit = this.#clock.setTimer(giveUp, connectTimeoutMs);
     let admitted = false;
     health.attempts++;
     const connecting: Promise<Result> = this.#request.connect(host, controller.signal, (role) => {
       controller.signal.throwIfAborted();
       this.#checkRole(host, role);
       admitted = true;
+      limit.cancel();
       health.attempts--;
       health.succeeded();
       Object.assign(host.state, { failure: undefined, reported: false });
       this.#settle(connecting, host);
     });
     const ended = connecting.then(ignore, (error: unknown) => {
+      limit.cancel();
       this.#attempts.delete(host);
       if (admitted) return;
       health.attempts--;
       if (this.#request.signal.aborted) health.failed(startedAt, true);
-      if (controller.signal.aborted) return;
+      if (controller.signal.aborted && !(controller.signal.reason instanceof ConnectTimeout)) return;
       health.failed(startedAt, false);
       host.state.failure = { error, at: this.#clock.now() };
       this.#report(host, error);

@@ -15,6 +15,8 @@ export interface TargetRules {
   urlField?: string;
   /** Whether the config's `host` wins over that URL's. */
   configOverridesUrl?: boolean;
+  /** Whether libpq's environment variables stand in for what a target leaves out. */
+  readsPgVariables?: boolean;
   /** Options of the driver's own pool, which a single connection would silently ignore. */
   poolOptions?: readonly string[];
 }
