@@ -5,6 +5,7 @@ import type { AcquireOptions, Source } from '../../core/types.js';
 import type { Claim, ClaimResult, Store, StoreRecord } from '../../release/store/store.js';
 import { recipeBeside } from '../shared/recipe.js';
 import { ServerStore, type ServerStoreOptions } from '../shared/server-store.js';
+import { batchWrites } from './batch-writes.js';
 import { anyNodeOptions, dropSilentNodes } from './cluster-nodes.js';
 import { redis } from './redis.js';
 import { CLAIM, FORMAT, LIST, PUT, RELEASE, type Script, TRY_COMMANDS } from './store-scripts.js';
@@ -30,19 +31,6 @@ const REFUSED =
 const LEASE_COMMANDS = [...new Set([...CLAIM.commands, ...RELEASE.commands])];
 
 const isCluster = (client: Client): client is Cluster => client.isCluster;
-
-/** About six commands. With all of a turn's in one batch, this process and the server would each wait for the other. */
-const BATCH_BYTES = 768;
-
-/** Sends the commands of one turn in few writes, which are most of their cost when many callers share a client. */
-function batchWrites(client: Client): void {
-  if (isCluster(client) || client.stream === undefined || client.commandQueue.length === 0) return;
-  const { stream } = client;
-  if (stream.writableCorked === 0) process.nextTick(() => stream.uncork());
-  else if (stream.writableLength >= BATCH_BYTES) stream.uncork();
-  else return;
-  stream.cork();
-}
 
 class RedisStore extends ServerStore<Client> implements Store {
   readonly #prefix: string;
@@ -109,10 +97,7 @@ class RedisStore extends ServerStore<Client> implements Store {
 
   protected async recipeLike(client: Client): Promise<Source<Client>> {
     if (isCluster(client)) return redis(await anyNodeOptions(client));
-    // Connections to the Sentinels would keep the process alive. Waiters poll until Sentinel has cut this one.
-    const undetected = (target: string | RedisOptions) =>
-      typeof target === 'string' ? target : { ...target, failoverDetector: false };
-    return recipeBeside(client, undetected) ?? redis(undetected(client.options as RedisOptions));
+    return recipeBeside(client) ?? redis(client.options as RedisOptions);
   }
 
   /** One dead node must not cost a cluster client its connections to the others, nor what it knows of them. */

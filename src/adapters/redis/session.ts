@@ -1,4 +1,5 @@
-// Relies on these private parts of ioredis: commandQueue, condition, and that every command passes sendCommand.
+// Relies on these private parts of ioredis: commandQueue, condition, reconnectTimeout, connector.connectToSentinel, and
+// that every command passes sendCommand.
 import type { Redis, RedisOptions } from 'ioredis';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
@@ -29,6 +30,28 @@ const TRACKED_BY_DRIVER = /^(select|[ps]?(un)?subscribe)$/;
 
 const addressOf = ({ stream }: Redis): string => `${stream.remoteAddress}:${stream.remotePort}`;
 
+interface Internals {
+  connector?: { connectToSentinel?(endpoint: unknown, options?: RedisOptions): Redis };
+  reconnectTimeout?: NodeJS.Timeout | null;
+}
+
+const internalsOf = (client: Redis): Internals => client as unknown as Internals;
+
+/** Lets the client's own socket decide whether the process stays alive, and not those that listen for failovers. */
+function unrefSentinels(client: Redis): void {
+  const { connector } = internalsOf(client);
+  const connect = connector?.connectToSentinel?.bind(connector);
+  if (connector === undefined || connect === undefined) return;
+  connector.connectToSentinel = (endpoint, options) => {
+    const sentinel = connect(endpoint, options);
+    // The others ask for the master's address, which an open waits for.
+    if (!options?.lazyConnect) return sentinel;
+    // The socket is made just after this event, and may never connect.
+    sentinel.on('connecting', () => setImmediate(() => setSocketRef(sentinel.stream ?? {}, false)));
+    return sentinel.on('reconnecting', () => internalsOf(sentinel).reconnectTimeout?.unref());
+  };
+}
+
 export class RedisSession implements Session<Redis> {
   readonly value: Redis;
   #database = 0;
@@ -47,6 +70,7 @@ export class RedisSession implements Session<Redis> {
     const Client = ioredis.Redis as new (options: RedisOptions, url?: string) => Redis;
     const client = new Client(options as RedisOptions, typeof target === 'string' ? target : undefined);
     this.value = client;
+    unrefSentinels(client);
     client.on('error', (error: Error & { command?: unknown }) => {
       // A refused login carries its command, and so the password.
       delete error.command;

@@ -145,10 +145,8 @@ export class ConnectionResource<T extends object, Config = unknown> extends Stat
   }
 
   /** A recipe for the same servers, without the hooks. */
-  withoutHooks(adjust: (target: string | Config) => string | Config): Resource<T> {
-    const driver = this.#driver;
-    const start: typeof driver.start = (target, ...others) => driver.start(adjust(target), ...others);
-    return new ConnectionResource({ ...driver, start }, '', undefined, this.#servers);
+  withoutHooks(): Resource<T> {
+    return new ConnectionResource(this.#driver, '', undefined, this.#servers);
   }
 
   /** Changes one setting of the driver's config, for the connections that are opened from now on. */
@@ -329,12 +327,9 @@ export function connectionRecipe<T extends object, Config>(
 
 /**
  * A recipe for more connections like `connection`, if a copy of its settings would go out of date: they ask for
- * credentials and choose a host as its own recipe does. `adjust` changes each one's config.
+ * credentials and choose a host as its own recipe does.
  */
-export function recipeBeside<T extends object, Config>(
-  connection: T,
-  adjust = (target: string | Config): string | Config => target,
-): Resource<T> | undefined {
-  const origin = origins.get(proxyTarget(connection) as T) as ConnectionResource<T, Config> | undefined;
-  return origin?.withoutHooks(adjust);
+export function recipeBeside<T extends object>(connection: T): Resource<T> | undefined {
+  const origin = origins.get(proxyTarget(connection) as T) as ConnectionResource<T> | undefined;
+  return origin?.withoutHooks();
 }

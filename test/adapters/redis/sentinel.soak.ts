@@ -1,10 +1,13 @@
+import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import { lazy, leases, pool } from 'leasehold';
 import { redis, redisStore } from 'leasehold/redis';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { recordingLogger } from '../../support/fakes.js';
 import { startProxy } from '../../support/proxy.js';
 import { command, startSentinelSet } from '../../support/redis-deployments.js';
+import { startRedis } from '../../support/redis-server.js';
 import { describeRedis } from '../../support/suites.js';
 import { deploymentContract } from '../deployment-contract.js';
 import { owned, until } from '../store-contract.js';
@@ -73,6 +76,23 @@ describeRedis('redisStore through Sentinel', () => {
       'PONG',
     );
     await until(() => expect(watched.open).toBe(0));
+  });
+
+  test('with allowExitOnIdle, a process that listens for failovers exits, also if a Sentinel is down', async () => {
+    await set.healthy();
+    const down = await startRedis();
+    await down.stop();
+    const sentinels = [...set.config.sentinels, { host: '127.0.0.1', port: down.port }];
+    const program = `
+      import { leases, pool } from './src/index.ts';
+      import { redis, redisStore } from './src/adapters/redis/index.ts';
+      const connections = pool(redis(${JSON.stringify({ ...set.config, sentinels })}), { allowExitOnIdle: true });
+      const lease = leases({ store: redisStore(connections) }).of('exit', { ttlMs: 3000 });
+      const work = () => new Promise((resolve) => setTimeout(resolve, 300, 'done'));
+      console.log(...(await Promise.all([lease.use(work), lease.use(work)])));`;
+    const args = ['--import', 'tsx', '--input-type=module', '--eval', program];
+    const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 30_000 });
+    expect(stdout).toBe('done done\n');
   });
 
   test('without the failover detector there is a warning, and two masters make two leaders', async () => {

@@ -4,7 +4,7 @@ import { Cluster, Redis } from 'ioredis';
 import { lazy, leases, pool, registry, resource } from 'leasehold';
 import { redis, redisCluster, redisStore } from 'leasehold/redis';
 import { checkStore } from 'leasehold/testing';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { recordingLogger } from '../../support/fakes.js';
 import { startRedis } from '../../support/redis-server.js';
 import { describeRedis } from '../../support/suites.js';
@@ -39,6 +39,50 @@ describeRedis('redisStore', () => {
         await client.hset(`${prefix}lease:{key}`, '', '2 anything');
         await client.hset(`${prefix}{records}:data`, '', '2');
       }),
+  });
+
+  describe('callers that share a client', () => {
+    async function share() {
+      const connection = owned(lazy(redis(server.url)));
+      const locks = owned(leases({ store: redisStore(connection, { prefix: 'batch:' }) }));
+      await locks.of('first', LONG).use(() => {});
+      const { stream } = await connection.use((client) => client);
+      const burst = () => Promise.all(Array.from({ length: 40 }, (_, n) => locks.of(`key ${n}`, LONG).use(() => n)));
+      return { stream, burst };
+    }
+
+    test('send several commands in a write, and leave the socket uncorked', async () => {
+      const { stream, burst } = await share();
+      const batches = vi.spyOn(stream, '_writev');
+      await burst();
+      const sizes = batches.mock.calls.map(([chunks]) => chunks.length);
+      expect(Math.max(...sizes)).toBeGreaterThan(1);
+      expect(Math.max(...sizes)).toBeLessThan(30);
+      expect(stream.writableCorked).toBe(0);
+    });
+
+    test("leave a holder's own cork alone", async () => {
+      const { stream, burst } = await share();
+      const uncork = vi.spyOn(stream, 'uncork');
+      stream.cork();
+      const done = burst();
+      await until(() => expect(stream.writableLength).toBeGreaterThan(2000));
+      expect(uncork).not.toHaveBeenCalled();
+      stream.uncork();
+      await done;
+      expect(stream.writableCorked).toBe(0);
+    });
+
+    test('are served while fake timers have replaced nextTick', async () => {
+      const { burst } = await share();
+      const { nextTick } = process;
+      // Only the library's calls are dropped: the test runner needs its own.
+      const faked = vi.spyOn(process, 'nextTick').mockImplementation((...args) => {
+        if (!new Error().stack.includes('batchWrites')) nextTick(...args);
+      });
+      onTestFinished(() => faked.mockRestore());
+      expect(await burst()).toHaveLength(40);
+    });
   });
 
   test("keeps to ioredis's keyPrefix, whatever its reply options, for a user who may touch nothing else", async () => {
