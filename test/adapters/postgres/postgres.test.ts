@@ -237,6 +237,28 @@ test('the first write that a read-only server refuses replaces every connection 
   await until(() => db.stats().closedBy.retired === 3);
 });
 
+test.each([
+  ['set default_transaction_read_only = on', 'reset all'],
+  ['set default_transaction_read_only = on', 'reset default_transaction_read_only'],
+  ['set session characteristics as transaction read only', 'discard all'],
+  ['select 1', 'set default_transaction_read_only to default'],
+])('so does one on a connection that ran "%s" and then "%s"', async (...statements) => {
+  const db = quietPool(postgres(server.url));
+  for (const sql of statements) await db.use((client) => client.query(sql));
+  await makeReadOnly();
+  await expect(db.use(write)).rejects.toMatchObject({ code: '25006' });
+  await until(() => db.stats().closedBy.retired === 1);
+});
+
+test('so does one that names a column read_only', async () => {
+  const db = quietPool(postgres(server.url));
+  await db.use(idOf);
+  await makeReadOnly();
+  const sql = `insert into notes select 'any' as read_only`;
+  await expect(db.use((client) => client.query(sql))).rejects.toMatchObject({ code: '25006' });
+  await until(() => db.stats().closedBy.retired === 1);
+});
+
 test("a replica's pool keeps its connections when a write is refused", async () => {
   await makeReadOnly();
   const db = quietPool(postgres(server.url));
