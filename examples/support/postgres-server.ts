@@ -29,6 +29,8 @@ export interface PostgresOptions {
   copyOf?: PostgresServer;
   /** The size of a WAL file. Small ones make copies quick. */
   walSegmentMb?: number;
+  /** More variables for the server's environment. */
+  env?: Record<string, string>;
 }
 
 export interface PostgresDatabases {
@@ -46,7 +48,7 @@ export interface PostgresServer extends Server, PostgresDatabases {
 }
 
 export function startPostgres(options: PostgresOptions = {}): Promise<PostgresServer> {
-  const { databases = [], settings, files = {}, copyOf, walSegmentMb = 16 } = options;
+  const { databases = [], settings, files = {}, copyOf, walSegmentMb = 16, env = {} } = options;
   return inSandbox('postgres', 'SIGQUIT', async (box) => {
     const bin = binaries(box);
     const data = join(box.folder, 'data');
@@ -78,6 +80,7 @@ export function startPostgres(options: PostgresOptions = {}): Promise<PostgresSe
     }).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
     const urlAt = (port: number, database: string) =>
       `postgres://postgres:${password}@127.0.0.1:${port}/${encodeURIComponent(database)}`;
+    box.env = env;
     const server = await box.serve(
       join(bin, 'postgres'),
       (port) => ['-D', data, '-p', String(port), ...flags],

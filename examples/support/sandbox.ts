@@ -47,6 +47,8 @@ export class Sandbox {
   readonly folder: string;
   /** Whom the server runs as. Only set under root, which database servers refuse to be. */
   readonly account: Account | undefined;
+  /** Variables for the commands that are started from now on. */
+  env: Record<string, string> = {};
   readonly #keeper: ChildProcess;
   readonly #keeperGone: Promise<unknown>;
   #running: Promise<Exit> | undefined;
@@ -135,7 +137,7 @@ export class Sandbox {
   #spawn(file: string, args: string[]): Promise<Exit> {
     if (!this.#keeper.connected) throw new Error('This server has been stopped.');
     rmSync(join(this.folder, 'log'), { force: true });
-    this.#keeper.send({ file, args, account: this.account });
+    this.#keeper.send({ file, args, account: this.account, env: this.env });
     this.#running = new Promise<Exit>((resolve) => {
       this.#keeper.once('message', resolve);
       void this.#keeperGone.then(() => resolve({ code: null, failure: 'it was stopped' }));

@@ -9,10 +9,11 @@ let server;
 let ended = Promise.resolve();
 let leaving = false;
 
-function start({ file, args, account }) {
+function start({ file, args, account, env }) {
   const log = openSync(join(folder, 'log'), 'w');
+  const options = { ...account, cwd: folder, env: { ...process.env, ...env }, detached: true };
   // The server's children inherit the fourth descriptor, so 'close' comes only when the last of them is gone.
-  server = spawn(file, args, { ...account, cwd: folder, detached: true, stdio: ['ignore', log, log, 'pipe'] });
+  server = spawn(file, args, { ...options, stdio: ['ignore', log, log, 'pipe'] });
   server.stdio[3]?.resume();
   let failure;
   server.on('error', (error) => {

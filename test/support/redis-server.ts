@@ -12,15 +12,18 @@ import { requiredBinary } from './system-binary.js';
 export interface RedisOptions {
   /** As in redis.conf. */
   settings?: Record<string, string | number>;
+  /** More variables for the server's environment. */
+  env?: Record<string, string>;
 }
 
 export type RedisServer = Server;
 
-export function startRedis({ settings = {} }: RedisOptions = {}): Promise<RedisServer> {
+export function startRedis({ settings = {}, env = {} }: RedisOptions = {}): Promise<RedisServer> {
   return inSandbox('redis', 'SIGKILL', (box) => {
     const all = { bind: '127.0.0.1', dir: box.folder, save: '', ...settings };
     const flags = Object.entries(all).flatMap(([name, value]) => [`--${name}`, String(value)]);
     const login = settings.requirepass === undefined ? '' : `:${encodeURIComponent(settings.requirepass)}@`;
+    box.env = env;
     return box.serve(
       requiredBinary('redis-server'),
       (port) => ['--port', String(port), ...flags],

@@ -36,4 +36,5 @@ function needing(systemPackage: string, ...binaries: string[]) {
 export const describeMariadb = needing('mariadb-server', 'mariadbd', 'mariadb-install-db');
 export const describeRedis = needing('redis-server', 'redis-server');
 export const describePgBouncer = needing('pgbouncer', 'pgbouncer');
+export const describeFaketime = needing('faketime', 'faketime');
 export const describeMysql = (version: MysqlVersion) => unless(() => mysqlLack(version));
