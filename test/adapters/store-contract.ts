@@ -223,6 +223,8 @@ export function storeContract(kind) {
     for (const pauseMs of [0, 0, 400]) {
       await sleep(pauseMs);
       await using all = leases({ store: connect().store });
+      // The login and the creation of tables must not count against so short a lease.
+      await all.ready();
       await using held = await all.of('job', { ttlMs: 300, minHoldMs: 60_000 }).tryAcquire();
       if (held) runs++;
     }

@@ -134,7 +134,9 @@ describe('several hosts', () => {
   });
 
   test('after a promotion the pool writes to the new primary, and a prepared branch is finished there', async () => {
-    const db = connect(urlOf([servers.primary, servers.standby], 'read-write'));
+    const db = connect(urlOf([servers.primary, servers.standby], 'read-write'), { min: 2 });
+    // The logins must not count against the transaction's short timeout.
+    await db.ready();
     const a = postgresParticipant(db);
     let reachable = false;
     const cutOff = { ...a, finish: (...args) => (reachable ? a : neverFinishing(a)).finish(...args) };
