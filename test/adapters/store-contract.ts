@@ -163,7 +163,9 @@ export function storeContract(kind) {
   test('tells a holder who is cut off before the next one is let in', async () => {
     const { connect, lock } = setUp();
     const proxy = owned(await startProxy(kind.server()));
-    const held = await lock(connect({ url: proxy.url }).store, { ttlMs: 1000 }).acquire();
+    const lease = lock(connect({ url: proxy.url }).store, { ttlMs: 1000 });
+    await lease.ready();
+    const held = await lease.acquire();
     const { signal } = held;
     proxy.silence();
     const next = await lock(connect().store).acquire();

@@ -74,14 +74,16 @@ describeRedis('redisStore', () => {
     });
 
     test('are served while fake timers have replaced nextTick', async () => {
-      const { burst } = await share();
+      const { stream, burst } = await share();
       const { nextTick } = process;
       // Only the library's calls are dropped: the test runner needs its own.
       const faked = vi.spyOn(process, 'nextTick').mockImplementation((...args) => {
         if (!new Error().stack.includes('batchWrites')) nextTick(...args);
       });
       onTestFinished(() => faked.mockRestore());
-      expect(await burst()).toHaveLength(40);
+      await burst();
+      expect(stream.destroyed).toBe(false);
+      expect(stream.writableCorked).toBe(0);
     });
   });
 

@@ -128,7 +128,8 @@ describe('loaders that read their own cache', () => {
       const subject = cache(
         async (key) => {
           await sleep(common.clock, typeof key === 'number' ? 1 + (key % 3) : 1);
-          if (typeof key === 'number') await subject.use(first(key), () => subject.get(second(key)));
+          const askForSecond = () => sleep(common.clock, 3).then(() => subject.get(second(key)));
+          if (typeof key === 'number') await subject.use(first(key), askForSecond);
           return world.source;
         },
         { max, ...common },
