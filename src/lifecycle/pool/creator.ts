@@ -12,6 +12,8 @@ const NOT_NEEDED = new DOMException('The pool no longer needs this value.', 'Abo
 export interface CreatorListener<T> {
   opened(handle: BaseHandle<T>, value: T, startedAt: number): void;
   failed(error: unknown, permanent: boolean): void;
+  /** Whether the pool has values to lend, and at least `min`. */
+  working(): boolean;
   /** A slot came free, or a pause ended. */
   changed(): void;
 }
@@ -19,6 +21,8 @@ export interface CreatorListener<T> {
 /** Opens a pool's values in the background. */
 export class Creator<T> {
   readonly pacer: ReopenPacer;
+  /** If the latest opens have failed at their gate, when the first of them began. */
+  atGateSince = Infinity;
   readonly #context: Context;
   readonly #source: InnerResource<T>;
   readonly #settings: Settings;
@@ -80,6 +84,12 @@ export class Creator<T> {
     for (const request of this.#requests) request.abort(reason);
   }
 
+  /** A working pool that has waited in vain for one more permit of a spent budget has not failed to open anything. */
+  #onlyHadItsShare(request: AcquireContext, startedAt: number): boolean {
+    const waitedMs = this.#context.clock.now() - startedAt;
+    return request.atGate && waitedMs > 0 && waitedMs >= this.#settings.openTimeoutMs && this.#listener.working();
+  }
+
   async #run(request: AcquireContext): Promise<void> {
     const startedAt = this.#context.clock.now();
     let handle: BaseHandle<T> | undefined;
@@ -92,11 +102,15 @@ export class Creator<T> {
       const cleanup = handle?.discard(error) ?? request.cleanup;
       if (cleanup !== undefined) await cleanup;
       this.#requests.delete(request);
-      if (!request.aborted) this.pacer.openFailed(error);
-      if (!request.aborted) this.#listener.failed(error, isPermanent(error));
+      this.atGateSince = request.atGate && !request.aborted ? Math.min(this.atGateSince, startedAt) : Infinity;
+      if (!this.#onlyHadItsShare(request, startedAt)) {
+        if (!request.aborted) this.pacer.openFailed(error);
+        if (!request.aborted) this.#listener.failed(error, isPermanent(error));
+      }
       this.#listener.changed();
       return;
     }
+    this.atGateSince = Infinity;
     this.pacer.opened();
     if (this.#outdated.has(request)) handle.retire();
     this.#requests.delete(request);

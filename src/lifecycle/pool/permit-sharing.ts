@@ -3,10 +3,10 @@ import type { Entries } from './entries.js';
 import type { Entry } from './entry.js';
 import type { MaintainedPool } from './housekeeper.js';
 import type { Settings } from './options.js';
-import { shares } from './reclaimer.js';
+import { type Borrower, borrowers } from './reclaimer.js';
 
 /** How a pool gives up the permits of a budget that it shares with others. The budget's side is its `Reclaimer`. */
-export class PermitSharing<T> {
+export class PermitSharing<T> implements Borrower {
   readonly #pool: MaintainedPool<T>;
   readonly #entries: Entries<T>;
   readonly #creator: Creator<T>;
@@ -17,7 +17,15 @@ export class PermitSharing<T> {
     this.#entries = entries;
     this.#creator = creator;
     this.#settings = settings;
-    shares.set(pool.context, () => entries.all.size + creator.pastGate);
+    borrowers.set(pool.context, this);
+  }
+
+  get share(): number {
+    return this.#entries.all.size + this.#creator.pastGate;
+  }
+
+  get waitingSince(): number {
+    return this.#creator.atGateSince;
   }
 
   /** The entry is idle, and `waiting` callers wait for its pool. */

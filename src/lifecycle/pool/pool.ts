@@ -67,6 +67,7 @@ class PoolStrategy<T> extends Strategy<T> implements InternalPool<T>, Maintained
     const creator = new Creator(context, source, settings, {
       opened: (handle, value, startedAt) => this.#opened(handle, value, startedAt),
       failed: (error, permanent) => this.#openFailed(error, permanent),
+      working: () => entries.all.size >= Math.max(settings.min, 1),
       changed: () => this.dispatch(),
     });
     this.#settings = settings;

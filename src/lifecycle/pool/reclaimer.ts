@@ -10,8 +10,16 @@ import type { Waiter } from '../../core/waiting/wait-queue.js';
  */
 export const TURN_MS = 250;
 
-/** For the context of each pool, how many values it has, or is opening beyond their gate. */
-export const shares = new WeakMap<Context, () => number>();
+/** A pool, as a budget sees it. */
+export interface Borrower {
+  /** How many values it has, or is opening beyond their gate. */
+  readonly share: number;
+  /** When it began to wait, if opens of its own have timed out since and so lost their place. Otherwise `Infinity`. */
+  readonly waitingSince: number;
+}
+
+/** Each pool by its context, which its requests name. */
+export const borrowers = new WeakMap<Context, Borrower>();
 
 type Waiting = Pick<Waiter<unknown>, 'since' | 'cancellation'>;
 
@@ -51,20 +59,20 @@ export class Reclaimer {
   promoteNeediest(share: number, returning: number): boolean {
     if (this.#shortfall() <= returning) return false;
     const dueSince = this.#waiters.context.clock.now() - TURN_MS;
-    const counted = new Map<Context | undefined, number>();
-    let fewest = Math.max(share - 1, 1);
-    let neediest: Waiting | undefined;
+    const shares = new Map<Borrower | undefined, number>();
+    let neediest: { waiter: Waiting; has: number; since: number } | undefined;
     for (const [place, waiter] of this.#waiters.toArray().entries()) {
       const { cancellation } = waiter;
-      const owner = cancellation instanceof AcquireContext ? cancellation.requester : undefined;
+      const borrower = cancellation instanceof AcquireContext ? borrowers.get(cancellation.requester) : undefined;
       // A caller that is no pool counts as having nothing.
-      const count = counted.get(owner) ?? (owner && shares.get(owner)?.()) ?? 0;
-      if (owner !== undefined) counted.set(owner, place < returning ? count + 1 : count);
-      if (place < returning || waiter.since > dueSince || count >= fewest) continue;
-      [neediest, fewest] = [waiter, count];
-      if (fewest === 0) break;
+      const has = shares.get(borrower) ?? borrower?.share ?? 0;
+      if (borrower !== undefined) shares.set(borrower, place < returning ? has + 1 : has);
+      const since = Math.min(waiter.since, borrower?.waitingSince ?? Infinity);
+      if (place < returning || since > dueSince || (has > 0 && has > share - 2)) continue;
+      if (neediest === undefined || (has - neediest.has || since - neediest.since) < 0)
+        neediest = { waiter, has, since };
     }
-    if (neediest !== undefined) this.#waiters.moveToFront(neediest);
+    if (neediest !== undefined) this.#waiters.moveToFront(neediest.waiter);
     return neediest !== undefined;
   }
 

@@ -167,6 +167,21 @@ describe('pools that are never idle', () => {
     expect(world.values).toHaveLength(7 + 4);
   });
 
+  test('one that has its share neither warns nor fails a caller when it cannot grow', async () => {
+    const { tenant, clock, common } = setUp(2);
+    const loads = [1, 2].map(() => keepBusy(tenant({ openTimeoutMs: 1000, retryOpen: false }), clock, 3, 100));
+    await clock.advance(3000);
+    expect(loads.flatMap(({ failures }) => failures)).toEqual([]);
+    expect(common.logger.warnings).toEqual([]);
+  });
+
+  test('one whose open times out in the queue does not lose its turn', async () => {
+    const { tenant, clock } = setUp(2);
+    const loads = Array.from({ length: 20 }, () => keepBusy(tenant(), clock, 1, 2000));
+    await clock.advance(70_000);
+    expect(loads.flatMap(({ failures }) => failures)).toEqual([]);
+  });
+
   test('200 of them take turns under a budget of 20, and no caller times out', async () => {
     const { tenant, clock, world, common } = setUp(20);
     const loads = Array.from({ length: 200 }, () => keepBusy(tenant({ acquireTimeoutMs: 4000 }), clock, 2, 130));
