@@ -17,3 +17,11 @@ export interface Permit {
   /** The value is closing, so the permit will soon be back. */
   markClosing(): void;
 }
+
+/** A pool, as a budget sees it. */
+export interface Borrower {
+  /** How many values it has, or is opening beyond their gate. */
+  readonly share: number;
+  /** When it began to wait, if opens of its own have timed out since and so lost their place. Otherwise `Infinity`. */
+  readonly waitingSince: number;
+}

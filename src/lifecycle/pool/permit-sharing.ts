@@ -1,9 +1,9 @@
+import type { Borrower } from '../../core/handles/permit.js';
 import type { Creator } from './creator.js';
 import type { Entries } from './entries.js';
 import type { Entry } from './entry.js';
 import type { MaintainedPool } from './housekeeper.js';
 import type { Settings } from './options.js';
-import { type Borrower, borrowers } from './reclaimer.js';
 
 /** How a pool gives up the permits of a budget that it shares with others. The budget's side is its `Reclaimer`. */
 export class PermitSharing<T> implements Borrower {
@@ -17,7 +17,7 @@ export class PermitSharing<T> implements Borrower {
     this.#entries = entries;
     this.#creator = creator;
     this.#settings = settings;
-    borrowers.set(pool.context, this);
+    pool.context.borrower = this;
   }
 
   get share(): number {

@@ -1,5 +1,5 @@
 import type { Context } from '../../core/context.js';
-import type { IdleValue, Permit } from '../../core/handles/permit.js';
+import type { Borrower, IdleValue, Permit } from '../../core/handles/permit.js';
 import { Link, List } from '../../core/support/list.js';
 import { AcquireContext } from '../../core/waiting/acquire-context.js';
 import type { Waiter } from '../../core/waiting/wait-queue.js';
@@ -9,17 +9,6 @@ import type { Waiter } from '../../core/waiting/wait-queue.js';
  * waited. So each permit costs at most four new connections a second, and 200 busy pools share 20 within 3 s.
  */
 export const TURN_MS = 250;
-
-/** A pool, as a budget sees it. */
-export interface Borrower {
-  /** How many values it has, or is opening beyond their gate. */
-  readonly share: number;
-  /** When it began to wait, if opens of its own have timed out since and so lost their place. Otherwise `Infinity`. */
-  readonly waitingSince: number;
-}
-
-/** Each pool by its context, which its requests name. */
-export const borrowers = new WeakMap<Context, Borrower>();
 
 type Waiting = Pick<Waiter<unknown>, 'since' | 'cancellation'>;
 
@@ -63,7 +52,7 @@ export class Reclaimer {
     let neediest: { waiter: Waiting; has: number; since: number } | undefined;
     for (const [place, waiter] of this.#waiters.toArray().entries()) {
       const { cancellation } = waiter;
-      const borrower = cancellation instanceof AcquireContext ? borrowers.get(cancellation.requester) : undefined;
+      const borrower = cancellation instanceof AcquireContext ? cancellation.requester.borrower : undefined;
       // A caller that is no pool counts as having nothing.
       const has = shares.get(borrower) ?? borrower?.share ?? 0;
       if (borrower !== undefined) shares.set(borrower, place < returning ? has + 1 : has);
