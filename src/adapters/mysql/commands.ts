@@ -1,6 +1,7 @@
 // Relies on these private parts of mysql2's commands: onResult, key, _connection, _queryOptions and _streamFactory.
 import type { Readable } from 'node:stream';
 import type { Connection as CallbackConnection, Pool } from 'mysql2';
+import { ignore } from '../../core/support/async.js';
 import { type Command, failCommand, mysql2 } from './session.js';
 
 /** What `query` returns, and also takes in place of its text. */
@@ -63,6 +64,21 @@ export function drainIfAbandoned(query: Query, listener?: () => void): void {
       query.removeAllListeners('result')._connection?.resume();
       listener?.();
     });
+  };
+}
+
+/**
+ * On mysql2's pool a stream does not fail when its holder destroys or releases the connection, so a program may have no
+ * listener for that. Keeps such a failure from ending the process.
+ */
+export function failQuietlyAfterReturn(command: unknown, checkout: { readonly returned: boolean }): void {
+  const query = command as Query | undefined;
+  if (query?.onResult || query?.stream === undefined) return;
+  const { stream } = query;
+  query.stream = (options) => {
+    const rows = stream.call(query, options);
+    query.prependListener('error', () => checkout.returned && rows.on('error', ignore));
+    return rows;
   };
 }
 

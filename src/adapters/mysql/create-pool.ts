@@ -2,6 +2,7 @@ import type { PoolOptions as MysqlPoolOptions, PoolConnection } from 'mysql2';
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { ignore } from '../../core/support/async.js';
+import { invalid } from '../../core/support/options.js';
 import { systemClock } from '../../core/time/clock.js';
 import { type PoolOptions, poolRules } from '../../lifecycle/pool/options.js';
 import { pool } from '../../lifecycle/pool/pool.js';
@@ -11,7 +12,7 @@ import type { ConnectionOptions } from '../shared/recipe.js';
 import { checkTarget } from '../shared/target.js';
 import { driver, type MysqlConfig, mysql } from './mysql.js';
 import { buildFacade, type MysqlPool } from './mysql-pool.js';
-import { mysql2 } from './session.js';
+import { mysql2, parseOptions } from './session.js';
 
 /** Options of `createPool`: those of mysql2's, of `pool` and of the `mysql` recipe. Where two say the same, `pool`'s wins. */
 export type CreatePoolOptions = Omit<MysqlPoolOptions, keyof MysqlConfig> &
@@ -50,10 +51,18 @@ function asDriverError(error: unknown): unknown {
   return driverError("Can't add new command when connection is in closed state", { fatal: true, cause: error });
 }
 
+/** mysql2 reads its options by name, so it also finds those that are inherited or hidden, as in a class with getters. */
+function copyOf(config: object): Record<string, unknown> {
+  if (typeof config !== 'object' || !config) throw invalid('createPool', 'the config', config, 'a URL or an object');
+  const known = [...Object.keys(parseOptions({})), ...(driver.poolOptions ?? []), 'uri', 'charset', 'flags'];
+  const entries = [...Object.keys(config), ...known].map((name) => [name, Reflect.get(config, name)]);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+}
+
 /** One object, with the parts of the URL where the options do not have them. */
 function flatten(given: string | CreatePoolOptions): CreatePoolOptions {
-  const entries = Object.entries(typeof given === 'string' ? { uri: given } : given);
-  const { uri, ...options } = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+  const { uri, ...options }: { uri?: string; [name: string]: unknown } =
+    typeof given === 'string' ? { uri: given } : copyOf(given);
   const { ConnectionConfig } = mysql2 as unknown as { ConnectionConfig: { parseUrl(url: string): object } };
   if (!uri) return options;
   const list = hostListOf(driver, uri);
@@ -101,7 +110,7 @@ export function createPool(config: string | CreatePoolOptions): DropInPool {
   const part = (ours: boolean) =>
     Object.fromEntries(Object.entries(rest).filter(([name]) => Object.hasOwn(poolRules, name) === ours));
   const options: PoolOptions<Connection> = part(true);
-  const max = options.max ?? (numberOr(connectionLimit, 10) || Infinity);
+  const max = options.max ?? (Math.ceil(numberOr(connectionLimit, 10)) || Infinity);
   const limits: Limits = {
     maxIdle: numberOr(maxIdle, max),
     idleTimeout: numberOr(idleTimeout, 60_000),
@@ -137,19 +146,32 @@ function driverFacade(connections: Pool<Connection>, limits: Limits): DropInPool
   const held = new Set<PoolConnection>();
   const facade = buildFacade(connections, { stableIdentity: true }, { held, translate: asDriverError });
   const { getConnection, end } = facade;
+  // A program may change the limits of the queue here.
+  const config = Object.assign(facade.config, limits);
   let ended = false;
+
+  /** How many callers are queued, or if negative, how many more could be served. */
+  function overflow(): number {
+    const { held, waiting, max } = connections.stats();
+    return held + waiting - max;
+  }
 
   function refusal(): Error | undefined {
     if (ended) return poolClosed();
-    const { held, waiting, max } = connections.stats();
-    const queued = held + waiting - max;
+    const queued = overflow();
     if (queued < 0) return undefined;
-    if (!limits.waitForConnections) return driverError('No connections available.', { code: 'POOL_CONNLIMIT' });
-    if (limits.queueLimit === 0 || queued < limits.queueLimit) return undefined;
+    if (!config.waitForConnections) return driverError('No connections available.', { code: 'POOL_CONNLIMIT' });
+    if (!config.queueLimit || queued < config.queueLimit) return undefined;
     return driverError('Queue limit reached.', { code: 'POOL_ENQUEUELIMIT' });
   }
 
-  Object.assign(facade.config, limits);
+  // Private in mysql2, but the only way there to learn a pool's state, so programs read them.
+  Object.defineProperties(facade, {
+    _closed: { get: () => ended },
+    _allConnections: { get: () => ({ length: facade.totalCount - connections.stats().closing }) },
+    _freeConnections: { get: () => ({ length: facade.idleCount }) },
+    _connectionQueue: { get: () => ({ length: Math.max(overflow(), 0) }) },
+  });
   return Object.assign(facade, {
     resource: connections,
     getConnection(callback: Callback): void {
@@ -168,6 +190,8 @@ function driverFacade(connections: Pool<Connection>, limits: Limits): DropInPool
       ended = true;
       // It waits for the commands that holders have sent, which a ping queues behind, but not for their release.
       for (const connection of held) connection.ping(() => connection.release());
+      // The facade's `end` would leave those who wait in the queue until then.
+      void connections.close();
       end(callback);
     },
   });

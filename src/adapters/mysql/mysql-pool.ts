@@ -1,4 +1,10 @@
-import type { Pool, PoolConnection, PoolOptions, PrepareStatementInfo as Statement } from 'mysql2';
+import type {
+  Connection as CallbackConnection,
+  Pool,
+  PoolConnection,
+  PoolOptions,
+  PrepareStatementInfo as Statement,
+} from 'mysql2';
 import type { Connection } from 'mysql2/promise';
 import { LeaseholdError } from '../../core/errors.js';
 import { proxyTarget } from '../../core/strategies/layers.js';
@@ -7,10 +13,10 @@ import type { Source } from '../../core/types.js';
 import { firstHostOf } from '../shared/host-list.js';
 import { peer } from '../shared/peer.js';
 import { type Checkout, callBack, type FacadeOptions, inCallerContext, PoolFacade } from '../shared/pool-facade.js';
-import { dropQueryDefaults, isCached, refusedCommand, takeQueryDefaults } from './commands.js';
+import { dropQueryDefaults, failQuietlyAfterReturn, isCached, refusedCommand, takeQueryDefaults } from './commands.js';
 import { driver } from './mysql.js';
 import { poolQueries } from './pool-queries.js';
-import { callbackConnection, mysql2, sessionOf } from './session.js';
+import { callbackConnection, mysql2, pendingCommands, sessionOf } from './session.js';
 
 /** A mysql2 pool, with the counts that mysql2's own keeps private. */
 export interface MysqlPool extends Pool {
@@ -31,15 +37,21 @@ export interface DriverLikeness {
   translate(error: unknown): unknown;
 }
 
+/** The object that a holder gets, and the checkout that its methods act on. */
+interface Loan {
+  checkout: Checkout<Connection>;
+  readonly lent: PoolConnection;
+}
+
 type Send = (target: object, name: string, args: unknown[]) => unknown;
 type Callback = (error: Error | null, connection?: PoolConnection) => void;
 
 /** The methods that talk to the server, but for `prepare`. `beginTransaction`, `commit` and `rollback` go through `query`. */
 const COMMANDS = ['query', 'execute', 'unprepare', 'ping', 'reset', 'changeUser'] as const;
 
-const { PromisePoolConnection } = peer<{ PromisePoolConnection: new (connection: unknown) => unknown }>(
-  'mysql2/promise',
-);
+const { PromisePoolConnection } = peer<{
+  PromisePoolConnection: new (connection: unknown, promiseClass: unknown) => unknown;
+}>('mysql2/promise');
 
 /**
  * Stands wherever a mysql2 pool does, and lends from `resource`. It takes callbacks; `.promise()` gives the pool of
@@ -57,8 +69,8 @@ export function buildFacade(
   options?: FacadeOptions,
   asDriver?: DriverLikeness,
 ): MysqlPool {
-  const translate = asDriver?.translate ?? ((error: unknown) => error);
-  const announced = new WeakSet<Connection>();
+  /** With `asDriver`, a connection keeps its methods between checkouts, since a program may have wrapped or bound them. */
+  const loans = asDriver && new WeakMap<Connection, Loan>();
   const facade = new PoolFacade('mysqlPool', resource, options, {
     firstCheckout: (connection) => asDriver ?? announce(connection, callbackConnection(connection)),
   });
@@ -69,23 +81,37 @@ export function buildFacade(
   if (target === undefined) dropQueryDefaults(pool);
   showSettings(pool, facade);
 
-  /** What a `connection` listener sends is set-up, so a database that it chooses stays. */
+  /** What a `connection` listener sends is set-up, so it is not undone when the connection comes back. */
   function announce(connection: Connection, shown: object): void {
     facade.emit(pool, 'connection', [shown]);
-    sessionOf(proxyTarget(connection) as Connection)?.keepChosenDatabase();
+    const session = sessionOf(proxyTarget(connection) as Connection);
+    if (asDriver) session?.keepChosenAutocommit();
+    session?.keepChosenDatabase();
   }
 
   function connectionFor(checkout: Checkout<Connection>, stable: boolean): PoolConnection {
-    const connection = callbackConnection(checkout.connection);
+    const known = loans?.get(checkout.identity);
+    const loan = known ?? createLoan(checkout, stable);
+    loan.checkout = checkout;
+    asDriver?.held.add(loan.lent);
+    if (loans && !known) {
+      loans.set(checkout.identity, loan);
+      announce(checkout.connection, loan.lent);
+    }
+    facade.emit(pool, 'acquire', [asDriver ? loan.lent : callbackConnection(checkout.connection)]);
+    return loan.lent;
+  }
+
+  function createLoan(first: Checkout<Connection>, stable: boolean): Loan {
+    const connection = callbackConnection(first.connection);
     const statements = new Set<Statement>();
-    const emit = (event: string): void => facade.emit(pool, event, [asDriver ? lent : connection]);
-    const send: Send = (target, name, args) => sendIfHeld(checkout, target, name, args, translate);
     const returnConnection = (discard: boolean): void => {
+      // This comes first, because a listener on mysql2's pool may still use the connection, or destroy it.
+      if (asDriver?.held.delete(loan.lent) && !discard) facade.emit(pool, 'release', [loan.lent]);
       // No one could close them later, and the server allows only so many.
       for (const statement of statements) statement.close();
-      if (!facade.returnConnection(checkout, discard)) return;
-      asDriver?.held.delete(lent);
-      if (!discard) emit('release');
+      const returned = facade.returnConnection(loan.checkout, discard);
+      if (returned && !discard && !asDriver) facade.emit(pool, 'release', [connection]);
     };
     const methods: Record<PropertyKey, unknown> = {
       release: () => returnConnection(false),
@@ -96,21 +122,28 @@ export function buildFacade(
       _removeFromPool: ignore,
       // On a pooled connection this means release, unless `gracefulEnd` is set, and Drizzle's iterator counts on it.
       end(callback?: () => void): void {
-        returnConnection(connection.config.gracefulEnd === true);
-        if (callback) process.nextTick(callback);
+        const { checkout } = loan;
+        const graceful = connection.config.gracefulEnd === true;
+        const finish = (): void => {
+          if (loan.checkout === checkout) returnConnection(graceful);
+          if (callback) process.nextTick(callback);
+        };
+        // A ping queues behind the commands that were sent, which closing would interrupt.
+        if (graceful && asDriver && awaitsAnswer(connection)) loan.lent.ping(finish);
+        else finish();
       },
-      prepare: (sql: unknown, callback?: () => void) => prepare(send, connection, statements, sql, callback),
-      promise: () => new PromisePoolConnection(lent),
+      prepare(sql: unknown, callback?: () => void): unknown {
+        const { checkout } = loan;
+        const send: Send = (target, name, args) => sendIfHeld(checkout, target, name, args, asDriver);
+        return prepare(send, connection, statements, sql, callback);
+      },
+      promise: (promiseClass?: unknown) => new PromisePoolConnection(loan.lent, promiseClass),
     };
-    for (const name of COMMANDS) methods[name] = (...args: unknown[]) => send(connection, name, args);
-    const lent = facade.proxyFor(checkout, connection, methods, stable) as PoolConnection;
-    asDriver?.held.add(lent);
-    if (asDriver && !announced.has(checkout.identity)) {
-      announced.add(checkout.identity);
-      announce(checkout.connection, lent);
+    for (const name of COMMANDS) {
+      methods[name] = (...args: unknown[]) => sendIfHeld(loan.checkout, connection, name, args, asDriver);
     }
-    emit('acquire');
-    return lent;
+    const loan: Loan = { checkout: first, lent: facade.proxyFor(first, connection, methods, stable) as PoolConnection };
+    return loan;
   }
 
   Object.assign(pool, poolQueries(pool), {
@@ -124,7 +157,7 @@ export function buildFacade(
       callBack(
         lending,
         (connection) => callback(null, connection),
-        (error) => callback(translate(error) as Error),
+        (error) => callback((asDriver?.translate(error) ?? error) as Error),
       );
     },
     releaseConnection: (connection: PoolConnection) => connection.release(),
@@ -152,23 +185,31 @@ function showSettings({ config }: Pool, facade: PoolFacade<Connection>): void {
   });
 }
 
+/** Whether commands are under way that will end by themselves. A stream that no one reads any more would not. */
+function awaitsAnswer(connection: CallbackConnection): boolean {
+  const pending = pendingCommands(connection);
+  return pending.length > 0 && pending.every((command) => command.listenerCount('result') === 0);
+}
+
 /** Passes a command on, or fails it if its sender no longer holds the connection. */
 function sendIfHeld(
   checkout: Checkout<Connection>,
   target: object,
   name: string,
   args: unknown[],
-  translate: DriverLikeness['translate'],
+  asDriver: DriverLikeness | undefined,
 ): unknown {
   let held = false;
   try {
     // Reading the value is what renews a lease.
     takeQueryDefaults(args[0], callbackConnection(checkout.handle.value));
     held = true;
-    return Reflect.apply(Reflect.get(target, name), target, args.map(inCallerContext));
+    const command: unknown = Reflect.apply(Reflect.get(target, name), target, args.map(inCallerContext));
+    if (asDriver) failQuietlyAfterReturn(command, checkout);
+    return command;
   } catch (error) {
     // The handle or a coordinator's branch has refused. Anything else is mysql2's own answer to bad arguments.
-    if (!held || error instanceof LeaseholdError) return refusedCommand(args, translate(error));
+    if (!held || error instanceof LeaseholdError) return refusedCommand(args, asDriver?.translate(error) ?? error);
     throw error;
   }
 }

@@ -143,6 +143,12 @@ export function companionOf(original: Connection): Companion | undefined {
   };
 }
 
+/** The command that is running, and those queued behind it. */
+export function pendingCommands(connection: CallbackConnection): Command[] {
+  const { _command, _commands } = connection as Internals;
+  return _command ? [_command, ..._commands.toArray()] : _commands.toArray();
+}
+
 export function failCommand(command: Command, error: unknown): void {
   if (command.onResult) command.onResult(error);
   else command.emit('error', error);
@@ -221,11 +227,16 @@ export class MysqlSession implements Session<Connection> {
 
   /** If a `USE` is among the commands that are under way, its database becomes the one to return to. */
   keepChosenDatabase(): void {
-    const { _command, _commands } = this.#internals;
-    if (![_command, ..._commands.toArray()].some((command) => command && this.#isUse(command))) return;
+    if (!pendingCommands(this.#internals).some((command) => this.#isUse(command))) return;
     currentDatabase(this.value).then((database) => {
       this.#database = database;
     }, ignore);
+  }
+
+  /** The `autocommit` that the commands under way leave becomes the one to return to. */
+  keepChosenAutocommit(): void {
+    const last = pendingCommands(this.#internals).at(-1);
+    last?.once('end', () => (this.#autocommit = this.#internals.serverStatus & AUTOCOMMIT));
   }
 
   ping(): Promise<unknown> {

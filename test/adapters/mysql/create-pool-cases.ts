@@ -10,7 +10,7 @@ import { failureOf, silent, until } from '../recipe-contract.js';
 
 const called = (start) => new Promise((resolve) => start((...results) => resolve(results)));
 const idOf = async (on) => (await on.query('select connection_id() as id'))[0][0].id;
-const ours = (config) => createPool(typeof config === 'string' ? config : { logger: silent, ...config });
+const ours = (config) => createPool(typeof config === 'string' ? config : Object.assign(config, { logger: silent }));
 
 export function createPoolCases(server) {
   const opener = (create) => (config) => {
@@ -66,6 +66,57 @@ export function createPoolCases(server) {
       const pool = open({ connectionLimit: 1 }).on('connection', (one) => one.query('use mysql'));
       const database = async () => (await pool.promise().query('select database() as name'))[0][0].name;
       expect([await database(), await database()]).toEqual(['mysql', 'mysql']);
+    });
+
+    test('keeps the autocommit that a connection listener chose', async () => {
+      const pool = open({ connectionLimit: 1 }).on('connection', (one) => one.query('set autocommit = 0'));
+      await idOf(pool.promise());
+      expect((await pool.promise().query('select @@autocommit as auto'))[0]).toEqual([{ auto: 0 }]);
+    });
+
+    test('keeps the methods that a connection listener has wrapped or bound', async () => {
+      let query;
+      const pool = open({ connectionLimit: 1 }).on('connection', (one) => {
+        query = vi.fn(one.query.bind(one));
+        one.query = query;
+      });
+      expect(await idOf(pool.promise())).toBe(await idOf(pool.promise()));
+      expect(query).toHaveBeenCalledTimes(2);
+    });
+
+    test('lets a release listener destroy the connection', async () => {
+      const pool = open({ connectionLimit: 1 }).once('release', (one) => one.destroy());
+      expect(await idOf(pool.promise())).not.toBe(await idOf(pool.promise()));
+    });
+
+    test("lets a connection's graceful end wait for the commands that were sent", async () => {
+      const [, connection] = await called((done) => open({ gracefulEnd: true }).getConnection(done));
+      const answer = called((done) => connection.query('select 1 as n', done));
+      connection.end();
+      expect((await answer)[1]).toEqual([{ n: 1 }]);
+    });
+
+    test('reads inherited options, rounds a limit up, and follows a change of waitForConnections', async () => {
+      const inherited = Object.create({ uri: server().url, connectionLimit: 1.5 });
+      const pool = create(inherited);
+      onTestFinished(() => called((done) => pool.end(done)));
+      const held = await Promise.all([1, 2].map(() => pool.promise().getConnection()));
+      expect(held[0].config.port).toBe(server().port);
+      pool.config.waitForConnections = false;
+      await expect(pool.promise().getConnection()).rejects.toThrow('No connections available.');
+    });
+
+    test('has the private counts that programs read', async () => {
+      const pool = open({ connectionLimit: 1 });
+      const counts = () => [pool._allConnections, pool._freeConnections, pool._connectionQueue].map((of) => of.length);
+      const first = await pool.promise().getConnection();
+      const second = pool.promise().getConnection();
+      expect(counts()).toEqual([1, 0, 1]);
+      first.release();
+      (await second).release();
+      expect(counts()).toEqual([1, 1, 0]);
+      await pool.promise().end();
+      expect(pool._closed).toBe(true);
     });
 
     test.each([
@@ -150,6 +201,26 @@ export function createPoolCases(server) {
       expect(error.message).toBe('Pool is closed.');
     });
 
+    test('fails those who wait when it ends, without waiting for a running statement', async () => {
+      const [pool, other] = [open({ connectionLimit: 1 }).promise(), await open({}).promise().getConnection()];
+      const lock = `select get_lock('ending', 60)`;
+      await other.query(lock);
+      const blocked = (await pool.getConnection()).query(lock);
+      const [waiter, ended] = [failureOf(pool.getConnection()), pool.end()];
+      expect((await waiter).message).toBe('Pool is closed.');
+      other.destroy();
+      await Promise.all([blocked, ended]);
+    });
+
+    test.each(['destroy', 'end'])('%s() under an unread stream frees the slot, and throws nothing', async (how) => {
+      const pool = open({ connectionLimit: 1, gracefulEnd: true });
+      const [, connection] = await called((done) => pool.getConnection(done));
+      const rows = connection.query('select * from many').stream();
+      await once(rows, 'readable');
+      connection[how]();
+      expect(await idOf(pool.promise())).not.toBe(connection.threadId);
+    });
+
     test('waits for a running statement when it ends, however long that takes', async () => {
       const clock = new ManualClock();
       const pool = open({ clock }).promise();
@@ -160,7 +231,13 @@ export function createPoolCases(server) {
 
     test('takes the options of pool and of the recipe, and rolls back on return', async () => {
       const onOpen = vi.fn();
-      const pool = open({ connectionLimit: 1, acquireTimeoutMs: 500, maxUses: 2, onOpen }).promise();
+      const pool = open({
+        connectionLimit: 1,
+        acquireTimeoutMs: 500,
+        maxUses: 2,
+        onOpen,
+        clock: new ManualClock(),
+      }).promise();
       const connection = await pool.getConnection();
       await connection.beginTransaction();
       connection.release();
@@ -169,6 +246,7 @@ export function createPoolCases(server) {
       expect(onOpen).toHaveBeenCalledTimes(2);
       expect(pool.pool.resource.stats().totals.opened).toBe(2);
       expect(() => open({ leakAfterMs: -1 })).toThrow('leakAfterMs');
+      expect(() => createPool(undefined)).toThrow('the config is undefined');
     });
 
     test.runIf('reset' in mysql2.Connection.prototype)('with resetOnRelease, runs onOpen again', async () => {

@@ -125,8 +125,9 @@ describeMariadb('mysql', () => {
     ['a password that is a number', () => mysql({ uri: server.url, password: 7 })],
     ['a typing error in onOpen', () => mysql(server.url, { onOpen: (connection) => connection.qeury('x') })],
   ])('%s fails at once', async (_, recipe) => {
-    const error = await failureOf(quietPool(recipe()).acquire({ timeoutMs: 3000 }));
-    expect(error.code).toBe('OPEN_FAILED');
+    const db = quietPool(recipe());
+    expect((await failureOf(db.acquire())).code).toBe('OPEN_FAILED');
+    expect(db.stats().totals.openFailed).toBe(1);
   });
 
   test('a user who has too many connections is retried, whatever its name', async () => {
