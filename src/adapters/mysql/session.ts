@@ -8,6 +8,7 @@ import type { Connection, ConnectionOptions } from 'mysql2/promise';
 import { proxyTarget } from '../../core/strategies/layers.js';
 import { ignore } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
+import { checkLogin } from '../shared/permanent.js';
 import type { Renew } from '../shared/recipe.js';
 import { interceptErrors, interruptedError, type Session, setSocketRef, socketClosed } from '../shared/session.js';
 import { COMMIT, quoteName, ROLLBACK, readRow, readRows } from './sql.js';
@@ -358,6 +359,7 @@ const asOptions = (target: string | ConnectionOptions): ConnectionOptions =>
 
 /** mysql2 writes into the options that it is given, so it gets a copy. */
 function createConnection(options: ConnectionOptions): Internals {
+  checkLogin(options);
   const connection = mysql2.createConnection({ ...options }) as Internals;
   // The server would run and commit statements that were sent ahead, even after their connection is taken away.
   // It is turned off only now, because a URL's parameter overrules a `false` in the options.

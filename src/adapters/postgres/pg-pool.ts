@@ -11,6 +11,7 @@ import {
   type Callback,
   type QuerySource,
   queryPool,
+  SELF,
   type Send,
   withBoundCallback,
 } from './pool-query.js';
@@ -20,6 +21,7 @@ import { failSubmittable, isSubmittable } from './streams.js';
 
 /** A real `pg.Pool`, since ORMs ask with `instanceof`. Every method is replaced, so it opens nothing itself. */
 class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: PoolOptions }) {
+  declare readonly [SELF]: PgPool;
   readonly #facade: PoolFacade<Client>;
   readonly #queries: QuerySource = {
     name: 'pgPool',
@@ -29,6 +31,7 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
 
   constructor(source: Source<Client>, options: FacadeOptions | undefined) {
     super();
+    Object.defineProperty(this, SELF, { value: this });
     const facade = new PoolFacade('pgPool', source, options, {
       firstCheckout: (client) => this.#emit('connect', client),
       closed: (client, cause) => {
@@ -42,29 +45,30 @@ class PgPool extends (pg.Pool as new () => NodeJS.EventEmitter & { options: Pool
   }
 
   get totalCount(): number {
-    return this.#facade.counts.size;
+    return this[SELF].#facade.counts.size;
   }
 
   get idleCount(): number {
-    return this.#facade.counts.idle;
+    return this[SELF].#facade.counts.idle;
   }
 
   get waitingCount(): number {
-    return this.#facade.counts.waiting;
+    return this[SELF].#facade.counts.waiting;
   }
 
   connect(callback?: Callback): Promise<PoolClient> | undefined {
-    const stable = this.#facade.wantsStableIdentity();
-    const client = this.#facade.checkOut().then((checkout) => this.#clientFor(checkout, stable));
+    const self = this[SELF];
+    const stable = self.#facade.wantsStableIdentity();
+    const client = self.#facade.checkOut().then((checkout) => self.#clientFor(checkout, stable));
     return answerConnect(client, callback);
   }
 
   query(query: unknown, values?: unknown, callback?: Callback): unknown {
-    return queryPool(this.#queries, query, values, callback);
+    return queryPool(this[SELF].#queries, query, values, callback);
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    return answerEnd(this.#facade.end(), callback);
+    return answerEnd(this[SELF].#facade.end(), callback);
   }
 
   /** No holder sees this connection, so it needs no proxy. */

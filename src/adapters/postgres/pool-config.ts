@@ -2,6 +2,7 @@ import type { Client, ClientConfig, PoolConfig as PgPoolConfig } from 'pg';
 import { invalid } from '../../core/support/options.js';
 import { type PoolOptions, poolRules } from '../../lifecycle/pool/options.js';
 import type { ConnectionOptions } from '../shared/recipe.js';
+import { refuseQuotes } from '../shared/target.js';
 
 /** All that `pg.Pool` takes, and beside it the options of `pool` and of `postgres`. */
 export interface PoolConfig
@@ -38,7 +39,16 @@ export function poolOptionsIn(config: PoolConfig): PoolOptions<Client> {
   };
 }
 
+/** pg takes a URL that begins with a space or a quote for a path on a host named "base". */
+function urlIn({ connectionString }: PoolConfig): string | undefined {
+  if (typeof connectionString !== 'string') return connectionString;
+  const url = connectionString.trim();
+  refuseQuotes('Pool', url);
+  return url;
+}
+
 /** The config of one connection. The pool times the login itself, and `postgres` says why it has no pipeline. */
 export function clientConfigIn(config: PoolConfig): ClientConfig {
-  return { ...config, password: config.password, connectionTimeoutMillis: 0, pipeline: false };
+  const connectionString = urlIn(config);
+  return { ...config, password: config.password, connectionString, connectionTimeoutMillis: 0, pipeline: false };
 }

@@ -28,6 +28,12 @@ export interface QuerySource {
   isFault(error: unknown, query: unknown): boolean;
 }
 
+/**
+ * The key under which a pool refers to itself. Programs put a proxy in front of one, as to create it on first use, and
+ * a method that is called on the proxy has no private fields.
+ */
+export const SELF: unique symbol = Symbol('pool');
+
 /** Borrows through the pool's own `connect`, as pg.Pool does, since tools wrap that to follow each request. */
 export function borrowThrough(pool: { connect(callback: Callback): unknown }): Promise<Borrowed> {
   return new Promise((resolve, reject) => {

@@ -19,6 +19,7 @@ import {
   type QuerySource,
   queryPool,
   runQuery,
+  SELF,
   withBoundCallback,
 } from './pool-query.js';
 import { driver } from './postgres.js';
@@ -33,6 +34,7 @@ export interface Pool extends PgPool {
 /** What pg.Pool's constructor sets up. */
 interface Inherited extends NodeJS.EventEmitter {
   options: PoolConfig;
+  Client: PoolConfig['Client'];
   Promise: PromiseConstructor;
   log(message: string, ...details: unknown[]): void;
 }
@@ -48,6 +50,7 @@ interface ClientState {
  * from the present one. Messages that programs match on are pg.Pool's, to the letter.
  */
 class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inherited) {
+  declare readonly [SELF]: DropInPool;
   readonly #connections: Connections<Client>;
   readonly #facade: PoolFacade<Client>;
   readonly #clock: Clock;
@@ -63,11 +66,12 @@ class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inh
       throw invalid('Pool', 'the config', typeof config, 'an object, such as { connectionString }');
     }
     super(config);
+    Object.defineProperty(this, SELF, { value: this });
     const { onOpen, check, reset, clock = systemClock } = this.options;
     const recipe = new ConnectionResource<Client, PoolConfig>(
       {
         ...driver,
-        currentTarget: () => clientConfigIn(this.options),
+        currentTarget: () => ({ ...clientConfigIn(this.options), Client: this.Client }),
         closing: () => this.#keep(this.#kept),
       },
       { connectionString: this.options.connectionString, pipeline: this.options.pipeline },
@@ -105,42 +109,41 @@ class DropInPool extends (pg.Pool as unknown as new (config?: PoolConfig) => Inh
   }
 
   get resource(): Connections<Client> {
-    return this.#connections;
+    return this[SELF].#connections;
   }
 
   /** A client that has died counts until it is released, and one that is closing no longer does. */
   get totalCount(): number {
-    const { size, closing, max } = this.#connections.stats();
-    const dead = [...this.#checkouts.values()].filter(({ handle }) => handle.ended).length;
+    const { size, closing, max } = this.resource.stats();
+    const dead = [...this[SELF].#checkouts.values()].filter(({ handle }) => handle.ended).length;
     return Math.max(size - closing, Math.min(size - closing + dead, max));
   }
 
   get idleCount(): number {
-    return this.#connections.stats().idle;
+    return this.resource.stats().idle;
   }
 
   /** A caller for whom a connection is being opened does not count. */
   get waitingCount(): number {
-    const { waiting, opening } = this.#connections.stats();
+    const { waiting, opening } = this.resource.stats();
     return Math.max(waiting - opening, 0);
   }
 
   connect(callback?: Callback): Promise<PoolClient> | undefined {
-    return answerConnect(this.Promise.resolve(this.#lend()), callback);
+    return answerConnect(this.Promise.resolve(this[SELF].#lend()), callback);
   }
 
   query(query: unknown, values?: unknown, callback?: Callback): unknown {
     const promised = query instanceof pg.Query && !callback && typeof values !== 'function';
-    const result = promised
-      ? runQuery(this.#queries, query, values)
-      : queryPool(this.#queries, query, values, callback);
+    const source = this[SELF].#queries;
+    const result = promised ? runQuery(source, query, values) : queryPool(source, query, values, callback);
     return result instanceof Promise ? this.Promise.resolve(result) : result;
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    this.#log('ending');
-    const again = this.#facade.ending && new Error('Called end on pool more than once');
-    const ended = again ? Promise.reject(again) : this.#facade.end();
+    const facade = this[SELF].#facade;
+    this[SELF].#log('ending');
+    const ended = facade.ending ? Promise.reject(new Error('Called end on pool more than once')) : facade.end();
     return answerEnd(callback ? ended : this.Promise.resolve(ended), callback);
   }
 

@@ -6,6 +6,7 @@ import type { ConnectionOptions } from 'node:tls';
 import type { Client, ClientConfig, DatabaseError } from 'pg';
 import { ignore, isThenable } from '../../core/support/async.js';
 import { peer } from '../shared/peer.js';
+import { checkLogin } from '../shared/permanent.js';
 import {
   interceptErrors,
   interruptedError,
@@ -149,6 +150,7 @@ export class PostgresSession implements Session<Client> {
   readonly #settings: SessionSettings = { standardStrings: true };
 
   constructor(client: Client, config: ClientConfig, broken: (cause: unknown) => void) {
+    checkLogin(client);
     this.#config = config;
     this.value = client;
     this.#internals = internalsOf(this.value);

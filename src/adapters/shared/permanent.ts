@@ -15,3 +15,11 @@ export function isMisconfigured({ code, name, message, cause }: Error & { code?:
   // `fetch` reports a network failure as a TypeError with a cause, and a hook may fetch a token.
   return MISTAKES.includes(name) && cause === undefined;
 }
+
+/** Refuses a name that is not text, as a number from YAML. pg would end the process, and mysql2's error has no code. */
+export function checkLogin(login: { user?: unknown; database?: unknown }): void {
+  for (const name of ['user', 'database'] as const) {
+    const value = login[name];
+    if (value && typeof value !== 'string') throw new TypeError(`${name} must be a string, not ${typeof value}.`);
+  }
+}

@@ -101,10 +101,17 @@ function adviceOn(recipe: string, setting: string, config: Record<string, unknow
   return unsafe && `With it, ${unsafe[1]}.`;
 }
 
+export function refuseQuotes(owner: string, url: string): void {
+  if (!/^["'`]/.test(url)) return;
+  const message = `${owner}: the URL is in quotes. Remove them: not every reader of .env files does.`;
+  throw new LeaseholdError('INVALID_OPTION', message);
+}
+
 /** Never quotes the URL: in a malformed one there is no telling where the password is. */
 function checkUrl(rules: TargetRules, given: string): string {
   // A file of settings often leaves a space or a line break around a value.
   const text = given.trim();
+  refuseQuotes(rules.name, text);
   if (rules.takesPath && /^\/(?!\/)/.test(text)) return text;
   // A login without a host is for a socket that is named in the query.
   const complete = text.replace(/@\/(?=[^@]*\?)/, '@localhost/');
@@ -117,7 +124,6 @@ function checkUrl(rules: TargetRules, given: string): string {
 function problemWith(text: string, { schemes, readsScheme }: TargetRules): string | undefined {
   const begin = `It must begin with ${schemes[0]}://`;
   if (text === '') return `is empty. ${begin}.`;
-  if (/^["'`]/.test(text)) return 'is in quotes. Remove them: not every reader of .env files does.';
   const [, scheme, base = ''] = /^(([a-z][a-z\d.-]{0,30})(?:\+[\w.+-]{1,30})?):\//.exec(text.toLowerCase()) ?? [];
   if (scheme === undefined) return `is malformed. ${begin}.`;
   // Other tools name their driver or the vendor there, as in postgresql+psycopg:// and cockroachdb://.

@@ -123,6 +123,7 @@ describeMariadb('mysql', () => {
 
   test.each([
     ['a password that is a number', () => mysql({ uri: server.url, password: 7 })],
+    ['a database that is a number', () => mysql({ uri: server.url, database: 2024 })],
     ['a typing error in onOpen', () => mysql(server.url, { onOpen: (connection) => connection.qeury('x') })],
   ])('%s fails at once', async (_, recipe) => {
     const db = quietPool(recipe());

@@ -88,6 +88,15 @@ test('query, connect and end take callbacks', async () => {
   expect((await called((done) => facade.connect(done)))[0].code).toBe('CLOSED');
 });
 
+test('it works behind a proxy that forwards to it', async () => {
+  const facade = pgPool(connections());
+  const db = new Proxy({}, { get: (_, name) => facade[name] });
+  await idOf(db);
+  (await db.connect()).release();
+  expect(db.idleCount).toBe(1);
+  await db.end();
+});
+
 test('a query that the driver refuses to send gives its connection back', async () => {
   const facade = pgPool(connections({ max: 1 }));
   await expect(facade.query(undefined)).rejects.toThrow(TypeError);

@@ -1,6 +1,7 @@
 // Most tests here run on pg's own Pool as well, so they cannot promise what that does not do.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
+import { Socket } from 'node:net';
 import { cancelOn } from 'leasehold';
 import { Pool } from 'leasehold/postgres';
 import { ManualClock } from 'leasehold/testing';
@@ -126,6 +127,21 @@ describe.each([
     expect(client).toBeInstanceOf(Client);
   });
 
+  test('makes its clients with a Client that is assigned later', async () => {
+    class Client extends pg.Client {}
+    const client = await Object.assign(open(Class), { Client }).connect();
+    client.release();
+    expect(client).toBeInstanceOf(Client);
+  });
+
+  test('works behind a proxy', async () => {
+    const db = new Proxy(open(Class), {});
+    await idOf(db);
+    (await db.connect()).release();
+    expect(countsOf(db)).toEqual({ totalCount: 1, idleCount: 1, waitingCount: 0 });
+    await db.end();
+  });
+
   test.each([true, false])('with allowExitOnIdle: %s, sets whether an idle socket holds the process', async (allow) => {
     const client = await open(Class, { allowExitOnIdle: allow }).connect();
     const unref = vi.spyOn(client.connection.stream, 'unref');
@@ -208,6 +224,16 @@ test("a client calls back in its caller's context", async () => {
   );
   client.release();
   expect(seen).toBe('mine');
+});
+
+test('space around a URL is dropped, and quotes around it are named', async () => {
+  // It dials the test's server, whatever pg makes of the URL.
+  const stream = () => {
+    const socket = new Socket();
+    return Object.assign(socket, { connect: socket.connect.bind(socket, { port: server.port, host: '127.0.0.1' }) });
+  };
+  expect(await idOf(open(Pool, { connectionString: ` ${server.url}\n`, stream }))).toBeGreaterThan(0);
+  await expect(idOf(open(Pool, { connectionString: `'${server.url}'`, stream }))).rejects.toThrow(/in quotes/);
 });
 
 test('pipeline is turned off with a warning, and a bad option is named', async () => {

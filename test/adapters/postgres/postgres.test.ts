@@ -62,6 +62,12 @@ test('an untrusted certificate is not retried', async () => {
   expect(error).toMatchObject({ code: 'OPEN_FAILED', cause: { code: 'DEPTH_ZERO_SELF_SIGNED_CERT' } });
 });
 
+test.each(['user', 'database'])('a %s that is a number fails the caller, and not the process', async (name) => {
+  const db = quietPool(postgres({ ...login, host: '127.0.0.1', [name]: 2024 }));
+  await expect(db.acquire()).rejects.toThrow(`${name} must be a string`);
+  expect(db.stats().totals.openFailed).toBe(1);
+});
+
 test('a full server is retried until it has room', async () => {
   await server.query(`create role few login password 'few' connection limit 0`);
   const db = quietPool(postgres({ ...login, host: '127.0.0.1', user: 'few', password: 'few', database: 'postgres' }));
