@@ -13,6 +13,8 @@ import { entries } from './entries.js';
 
 const PEER_OF = { postgres: 'pg', mysql: 'mysql2', redis: 'ioredis', file: 'lmdb', otel: '@opentelemetry/api' };
 const REQUIRE_BANNER = "import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);";
+/** In test/package/programs. Each prints `ok`, and only the first needs no driver. */
+const PROGRAMS = ['core.mjs', 'drivers.mjs', 'drop-ins.mjs'];
 const { peerDependencies, devDependencies } = manifest;
 const peers = [...Object.keys(peerDependencies), '@types/node'].map((name) => `${name}@${devDependencies[name]}`);
 
@@ -48,7 +50,7 @@ function tryEntries(folder, withPeers, ...runtime) {
     const peer = !withPeers && PEER_OF[specifier.split('/')[1]];
     assert.match(outcomes[specifier], peer ? new RegExp(`^MISSING_PEER: .*npm install ${peer}$`) : /^ok$/);
   }
-  for (const program of withPeers ? ['core.mjs', 'drivers.mjs'] : ['core.mjs']) {
+  for (const program of withPeers ? PROGRAMS : PROGRAMS.slice(0, 1)) {
     assert.equal(run(folder, ...runtime, program), 'ok');
   }
 }
@@ -82,11 +84,22 @@ const checks = {
         const outfile = join(inside ? scratch : full(), `bundle.${format === 'cjs' ? 'cjs' : 'mjs'}`);
         const banner = { js: inside && format === 'esm' ? REQUIRE_BANNER : '' };
         const options = { bundle: true, minify: true, platform: 'node', external: inside ? [] : drivers };
-        for (const program of ['core.mjs', 'drivers.mjs']) {
+        for (const program of PROGRAMS) {
           buildSync({ ...options, entryPoints: [join(full(), program)], format, banner, outfile });
           assert.equal(run(scratch, process.execPath, outfile), 'ok');
         }
       }
+    }
+  },
+
+  /** The bundler of NestJS, which has a minifier of its own. */
+  webpack() {
+    const folder = project('webpack');
+    install(folder, tarball(), ...peers, 'webpack@5', 'webpack-cli@5');
+    const output = join(scratch, 'webpack-output');
+    for (const program of PROGRAMS) {
+      run(folder, bin(folder, 'webpack'), `./${program}`, '--mode=production', '--target=node', '-o', output);
+      assert.equal(run(scratch, process.execPath, join(output, 'main.js')), 'ok');
     }
   },
 

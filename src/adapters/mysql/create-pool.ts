@@ -81,6 +81,16 @@ function flatten(given: string | CreatePoolOptions): CreatePoolOptions {
 /** mysql2 takes strings, as from the environment, and ignores what is no number. */
 const numberOr = (value: unknown, fallback: number): number => (Number.isNaN(Number(value)) ? fallback : Number(value));
 
+/** The `reset` hook for `resetOnRelease`. */
+function withSessionReset({ onOpen, reset }: ConnectionOptions<Connection>): (connection: Connection) => Promise<void> {
+  return async (connection) => {
+    // Versions of mysql2 that lack the method ignore the option.
+    await connection.reset?.();
+    await onOpen?.(connection);
+    await reset?.(connection);
+  };
+}
+
 /** Closes the idle connections above `maxIdle`, a while after they came back. */
 function trimIdle(connections: Pool<Connection>, maxIdle: number, clock = systemClock): void {
   let due = false;
@@ -120,13 +130,8 @@ export function createPool(config: string | CreatePoolOptions): DropInPool {
   };
   // mysql2 heeds `idleTimeout` only then.
   const trims = limits.maxIdle < max;
-  async function resetSession(connection: Connection): Promise<void> {
-    // Versions of mysql2 that lack the method ignore the option.
-    await connection.reset?.();
-    await onOpen?.(connection);
-    await reset?.(connection);
-  }
-  const connections = pool(mysql(part(false), { onOpen, check, reset: resetOnRelease ? resetSession : reset }), {
+  const hooks = { onOpen, check, reset: resetOnRelease ? withSessionReset({ onOpen, reset }) : reset };
+  const connections = pool(mysql(part(false), hooks), {
     max,
     idleTimeoutMs: trims ? limits.idleTimeout : Infinity,
     acquireTimeoutMs: Infinity,
