@@ -13,9 +13,14 @@ const PERMANENT_NUMBERS: readonly unknown[] = [
   1045, // wrong user or password
   1049, // no such database
   1064, // a syntax error, in onOpen
+  1115, // no such character set, in onOpen
   1130, // this host may not connect
   1193, // no such variable, in onOpen
+  1231, // a variable cannot have that value, in onOpen
+  1232, // nor one of that type
   1251, // the login method is not supported
+  1273, // no such collation, in onOpen
+  1298, // no such time zone, in onOpen
   1698, // the account takes no password
   1820, // the password must be changed
   1862, // the password has expired

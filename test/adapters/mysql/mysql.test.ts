@@ -125,6 +125,16 @@ describeMariadb('mysql', () => {
     ['a password that is a number', () => mysql({ uri: server.url, password: 7 })],
     ['a database that is a number', () => mysql({ uri: server.url, database: 2024 })],
     ['a typing error in onOpen', () => mysql(server.url, { onOpen: (connection) => connection.qeury('x') })],
+    ...[
+      `sql_mode = 'strct'`,
+      `time_zone = 'Mars'`,
+      `wait_timeout = 'long'`,
+      'names klingon',
+      'names utf8mb4 collate x',
+    ].map((setting) => [
+      `set ${setting} in onOpen`,
+      () => mysql(server.url, { onOpen: (one) => one.query(`set ${setting}`) }),
+    ]),
   ])('%s fails at once', async (_, recipe) => {
     const db = quietPool(recipe());
     expect((await failureOf(db.acquire())).code).toBe('OPEN_FAILED');
