@@ -201,6 +201,20 @@ describe('first uses in any order', () => {
   );
 
   test.each(['requires-new', 'not-supported'])(
+    '%s is served though its caller takes the only connection while it waits',
+    async (propagation) => {
+      const { w, tm, write } = setUp(undefined, { max: 1 }, { timeoutMs: 10_000 });
+      const stranger = await w.a.pool.acquire();
+      const inner = () => tm.transaction(() => tm.resource('a').use(() => 'served'), { propagation });
+      const run = tm.transaction(() => Promise.all([write('a', 1), sleep(w.clock, 10).then(inner)]));
+      await w.after(2000, run);
+      expect(w.a.connections.peak).toBe(1);
+      await stranger.release();
+      expect((await w.after(300, run)).value?.[1]).toBe('served');
+    },
+  );
+
+  test.each(['requires-new', 'not-supported'])(
     'many calls of %s share one connection beyond max',
     async (propagation) => {
       const { w, tm, write } = setUp(undefined, { max: 1 }, { timeoutMs: 10_000 });

@@ -60,12 +60,12 @@ export class Connections {
 
   /** For a branch. */
   acquire(member: Member, options: AcquireOptions | undefined): Promise<BaseHandle<unknown>> {
-    return this.#acquire(member, options, `branch on ${member.name}`);
+    return this.#acquire(member, options, `branch on ${member.name}`, this.#outer?.nearestOpen);
   }
 
   /** For work that runs in no transaction, while this one waits for it. */
   acquireOutside(member: Member, options: AcquireOptions | undefined): Promise<BaseHandle<unknown>> {
-    return this.#acquire(member, options, `outside on ${member.name}`);
+    return this.#acquire(member, options, `outside on ${member.name}`, this.nearestOpen);
   }
 
   close(): void {
@@ -95,12 +95,18 @@ export class Connections {
     return this.#permit;
   }
 
-  #acquire(member: Member, options: AcquireOptions | undefined, use: string): Promise<BaseHandle<unknown>> {
-    if (member.pool === undefined || !this.holdsFrom(0)) return member.source.acquire(options);
+  /** `suspended` waits for this caller. It may hold nothing yet, and get a connection first through a call side by side. */
+  #acquire(
+    member: Member,
+    options: AcquireOptions | undefined,
+    use: string,
+    suspended: Connections | undefined,
+  ): Promise<BaseHandle<unknown>> {
+    if (member.pool === undefined || (!this.holdsFrom(0) && !suspended)) return member.source.acquire(options);
     return this.#acquireWhileHolding(member, member.pool, options, use);
   }
 
-  /** Waits at the front of the pool's queue, and if it may be in a deadlock, for the permit as well. */
+  /** Waits for the pool, at the front if it holds a connection, and if it may be in a deadlock, for the permit as well. */
   async #acquireWhileHolding(
     member: Member,
     pool: InternalPool<unknown>,
@@ -122,27 +128,29 @@ export class Connections {
         request.abort(undefined);
       }, ignore);
     };
-    let outOfOrder = this.mayOverflow || this.holdsFrom(member.rank.order);
+    const outOfOrder = (): boolean => this.mayOverflow || this.holdsFrom(member.rank.order);
+    const asked = { overflow: false, stall: false };
     let lastReturn = { count: -1, at: 0 };
     const look = (): void => {
       const { held, max, totals } = pool.stats();
       const now = context.clock.now();
       // With room in the pool, it is only the server that is slow.
       if (held < max || totals.released !== lastReturn.count) lastReturn = { count: totals.released, at: now };
-      if (held >= max && outOfOrder) {
-        outOfOrder = false;
+      if (!asked.overflow && held >= max && outOfOrder()) {
+        asked.overflow = true;
         askFor(this.permit);
       }
-      if (now - lastReturn.at < STALLED_AFTER_MS) nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
-      else {
+      if (!asked.stall && now - lastReturn.at >= STALLED_AFTER_MS && this.holdsFrom(0)) {
+        asked.stall = true;
         this.#stallPermit ??= new OverflowPermit(this.#services.stallPermit);
         askFor(this.#stallPermit);
       }
+      nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
     };
-    request.urgent = true;
+    request.urgent = this.holdsFrom(0);
     if (cancellation?.aborted) throw cancellation.reason;
     listen(cancellation, request);
-    if (outOfOrder && pool.reserve.exhausted && (this.mayOverflow || pool.reserve.overflowIsOpen)) look();
+    if (outOfOrder() && pool.reserve.exhausted && (this.mayOverflow || pool.reserve.overflowIsOpen)) look();
     else nextLook = context.background.after(DEADLOCK_AFTER_MS, look);
     try {
       const handle = await member.source.acquire(request);
