@@ -21,6 +21,9 @@ const ENDING_METHODS = ['changeUser', 'reset'];
 const CANNOT_COMMIT =
   /^Com_(select|insert|update|delete|replace|load$|do|set_|show_|call_|compound_|execute_|prepare_|dealloc_|stmt_|signal|resignal|get_|savepoint|release_|rollback|xa_(start|end|rollback|recover))/;
 
+/** Counters of statements that change rows, which count those inside functions too. */
+const WRITES = /^Com_(insert|update|delete|replace)/;
+
 const ENDED = 'The transaction ended on the server while the work was running';
 const COMMITS_IMPLICITLY =
   'The work sent a statement that would commit its transaction, as BEGIN, LOCK TABLES and DDL do on MySQL. Run it outside the transaction.';
@@ -36,7 +39,8 @@ export class BranchMonitor {
   committedEarly = false;
   /** A statement that the driver gave up on may still be running. */
   timedOut = false;
-  sawWrite = false;
+  /** From now on the server is asked about statements that look like reads, since a function that they call may write. */
+  countsWrites = false;
   /** That of the latest statement, if it failed. */
   lastFailure: unknown;
   readonly #raw: Connection;
@@ -44,6 +48,9 @@ export class BranchMonitor {
   readonly #local: boolean;
   /** The statement that is about to be sent. */
   #next: Analysis | undefined;
+  #sawWrite = false;
+  /** From before the first statement that came under `countsWrites`. */
+  #countersBeforeReads: Promise<Counters | undefined> | undefined;
   #lastError: unknown;
   #conflict: unknown;
   /** A statement may have run after the branch had ended. */
@@ -87,6 +94,12 @@ export class BranchMonitor {
     return this.#audit;
   }
 
+  /** Whether a statement is known to have written, by its text or by the server's counters. */
+  async hasWritten(): Promise<boolean> {
+    if (this.#sawWrite) return true;
+    return (await this.#statementsRun(this.#countersBeforeReads))?.some((name) => WRITES.test(name)) ?? false;
+  }
+
   /** The server no longer knows the branch. It keeps one that it rolled back itself, so the work has ended it. */
   vanished(): void {
     this.committedEarly ||= !this.#audited;
@@ -128,7 +141,8 @@ export class BranchMonitor {
     const next = this.#next;
     if (!next || next.effect === 'diagnostic' || method === 'end' || method === 'beginTransaction') return;
     this.lastFailure = undefined;
-    this.sawWrite ||= next.writes;
+    this.#sawWrite ||= next.writes;
+    if (this.countsWrites && !this.#sawWrite) this.#countersBeforeReads ??= this.#readCounters();
     this.#unfollowed ||= method === 'prepare';
     const indirect = next.effect === 'indirect';
     if (indirect || running > 0 || this.#unfollowed || this.#lastError !== undefined) this.#suspendAutocommit();
@@ -175,7 +189,7 @@ export class BranchMonitor {
   }
 
   async #auditXa(): Promise<void> {
-    const ran = await this.#statementsRun();
+    const ran = await this.#statementsRun(this.#countersBefore);
     if (!ran?.some((name) => /^Com_xa_(end|commit|rollback)/.test(name))) return;
     this.#audited = true;
     this.guard.spoil();
@@ -194,16 +208,19 @@ export class BranchMonitor {
     if (!this.#seenEnded) return;
     // Without statements that run others, it was either the server's rollback, or text that the guard never saw.
     if (this.#countersBefore === undefined) this.committedEarly = this.#conflict === undefined;
-    else this.committedEarly = await this.#statementsRun().then((ran) => !ran || this.#mayHaveCommitted(ran));
+    else {
+      const ran = await this.#statementsRun(this.#countersBefore);
+      this.committedEarly = !ran || this.#mayHaveCommitted(ran);
+    }
   }
 
   #mayHaveCommitted(ran: string[]): boolean {
     return statusOf(this.#raw).autocommit || ran.some((name) => !CANNOT_COMMIT.test(name));
   }
 
-  /** The kinds of statement that have run since the first that could run others, if they can be known. */
-  async #statementsRun(): Promise<string[] | undefined> {
-    const before = await this.#countersBefore;
+  /** The kinds of statement that have run since those counters were read, if they can be known. */
+  async #statementsRun(since: Promise<Counters | undefined> | undefined): Promise<string[] | undefined> {
+    const before = await since;
     const now = before && (await this.#readCounters());
     return now && [...now.keys()].filter((name) => now.get(name) !== before.get(name)).map(String);
   }

@@ -53,9 +53,13 @@ export class LocalBranch extends MysqlBranch {
     return Promise.reject(new LeaseholdError('UNSUPPORTED', 'A branch that began with onePhase cannot be prepared.'));
   }
 
+  watchWrites(): void {
+    this.monitor.countsWrites = true;
+  }
+
   async hasWritten(): Promise<true | undefined> {
     await this.closeToCommit();
-    return this.monitor.sawWrite || undefined;
+    return (await this.monitor.hasWritten()) || undefined;
   }
 
   commit(): Promise<void> {

@@ -12,7 +12,7 @@ import { callBack } from '../shared/pool-facade.js';
 import type { MysqlBranch } from './branch.js';
 import { drainIfAbandoned, mirror, type Query, standIn, textOf, withoutCallback } from './commands.js';
 import { type Command, callbackConnection, failCommand, IN_TRANSACTION, promiseConnection } from './session.js';
-import { type Control, controlOf } from './statements.js';
+import { type Control, controlOf, rollsBackToSavepoint } from './statements.js';
 
 type Method = (...args: unknown[]) => Command;
 /** What a callback gets after its `null`. */
@@ -45,14 +45,17 @@ class SharedConnection {
 
   /** A query or execute, unless it is about the holder's own transaction. */
   statement(method: 'query' | 'execute', args: unknown[]): Query {
-    const control = controlOf(textOf(args), this.#branch.monitor.dialect);
-    if (control === undefined) return this.command(method, args);
+    const sql = textOf(args);
+    const { dialect } = this.#branch.monitor;
+    const control = controlOf(sql, dialect);
+    if (control === undefined) return this.command(method, args, rollsBackToSavepoint(sql, dialect));
     const done = this.#control(control).then(() => [okPacket()]);
     return this.#answer(standIn(args), done);
   }
 
-  command(method: string, args: unknown[]): Query {
-    return this.#inTurn(args, (given) => (Reflect.get(this.#guarded, method) as Method)(...given));
+  command(method: string, args: unknown[], rollsBack = false): Query {
+    const send = (given: unknown[]): Command => (Reflect.get(this.#guarded, method) as Method)(...given);
+    return this.#inTurn(args, send, undefined, rollsBack);
   }
 
   prepare(args: unknown[]): Query {
@@ -92,7 +95,12 @@ class SharedConnection {
     }
   }
 
-  #inTurn(args: unknown[], send: (given: unknown[]) => Command, adapt?: (results: Results) => Results): Query {
+  #inTurn(
+    args: unknown[],
+    send: (given: unknown[]) => Command,
+    adapt?: (results: Results) => Results,
+    rollsBack = false,
+  ): Query {
     const command = standIn(args);
     const given = withoutCallback(args);
     const streaming = command.onResult === undefined;
@@ -118,7 +126,7 @@ class SharedConnection {
         }
         sent.on('error', done).on('end', () => done(undefined));
       });
-    const results = this.#loan.run(start, streaming);
+    const results = rollsBack ? this.#loan.runRollback(start) : this.#loan.run(start, streaming);
     return this.#answer(command, adapt ? results.then(adapt) : results);
   }
 

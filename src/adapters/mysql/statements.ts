@@ -40,6 +40,9 @@ const OFF = words('0 off false');
 const isBegin = ([first, second]: string[]): boolean =>
   first === 'begin' ? second === undefined || second === 'work' : first === 'start' && second === 'transaction';
 
+const isRollbackTo = ([first, second, third]: string[]): boolean =>
+  first === 'rollback' && (second === 'work' ? third : second) === 'to';
+
 const isTemporary = ([first, ...rest]: string[]): boolean =>
   (first === 'create' || first === 'drop') && rest[rest[0] === 'or' ? 2 : 0] === 'temporary';
 
@@ -66,10 +69,9 @@ export function analyse(sql: string, dialect: Dialect): Analysis {
   let count = 0;
   let inBlock = false;
   for (const head of heads(sql, dialect)) {
-    const [first, second, third] = head;
-    const toSavepoint = second === 'to' || (second === 'work' && third === 'to');
+    const [first, second] = head;
     // The server refuses COMMIT and ROLLBACK within XA by itself, but work that meant to roll back must not commit.
-    if (first === 'xa' || (!inBlock && (first === 'commit' || (first === 'rollback' && !toSavepoint)))) {
+    if (first === 'xa' || (!inBlock && (first === 'commit' || (first === 'rollback' && !isRollbackTo(head))))) {
       return { ...found, effect: 'ends' };
     }
     inBlock ||= dialect.mariadb && BLOCKS.has(first) && !isBegin(head);
@@ -111,6 +113,11 @@ export function controlOf(sql: string, dialect: Dialect): Control | 'mixed' | un
     if (!control && dialect.mariadb && BLOCKS.has(head[0])) return undefined;
   }
   return control;
+}
+
+/** Whether any statement in `sql` is a ROLLBACK TO. */
+export function rollsBackToSavepoint(sql: string, dialect: Dialect): boolean {
+  return /rollback/i.test(sql) && [...heads(sql, dialect)].some(isRollbackTo);
 }
 
 /** Whether `sql` may have a USE, on any version of either server. Most text is spared the lexer. */

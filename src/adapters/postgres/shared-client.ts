@@ -10,7 +10,7 @@ import type { PostgresBranch } from './branch.js';
 import { throwAtCaller } from './query.js';
 import { send } from './schema.js';
 import { settingsOf } from './session.js';
-import { leadingTokens } from './statements.js';
+import { leadingTokens, rollsBackToSavepoint } from './statements.js';
 import { detachFailed, failSubmittable, rememberEarlyClose } from './streams.js';
 
 type Callback = (error: Error | null, result?: QueryResult) => void;
@@ -140,9 +140,11 @@ export function sharedClient(branch: PostgresBranch, loan: BranchLoan<Client>): 
     const config = (inConfig ? Object.create(given as object, NO_CALLBACK) : given) as string | QueryConfig;
     const values = (typeof rest[0] === 'function' ? undefined : rest[0]) as unknown[] | undefined;
     const sql = typeof config === 'string' ? config : (config?.text ?? '');
-    const kind = controlOf(sql, settingsOf(loan.value)?.standardStrings);
+    const standardStrings = settingsOf(loan.value)?.standardStrings;
+    const kind = controlOf(sql, standardStrings);
     const own = kind !== undefined && (kind !== 'set' || loan.inTransaction);
-    const result = own ? control(branch, loan, kind, sql) : loan.run(() => branch.query(config, values));
+    const run = rollsBackToSavepoint(sql, standardStrings) ? 'runRollback' : 'run';
+    const result = own ? control(branch, loan, kind, sql) : loan[run](() => branch.query(config, values));
     if (callback === undefined) return result.catch(throwAtCaller);
     callBack(result, (value) => callback(null, value), callback);
   }

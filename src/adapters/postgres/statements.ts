@@ -203,3 +203,9 @@ export function endsTransaction(sql: string, standardStrings = true): boolean {
   for (const tokens of leadingTokens(sql, standardStrings)) if (isEnding(tokens)) return true;
   return false;
 }
+
+/** Whether any statement of a script is a ROLLBACK TO. */
+export function rollsBackToSavepoint(sql: string, standardStrings?: boolean): boolean {
+  if (!/rollback/i.test(sql)) return false;
+  return [...leadingTokens(sql, standardStrings)].some((tokens) => tokens[0] === 'rollback' && !isEnding(tokens));
+}

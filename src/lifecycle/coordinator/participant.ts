@@ -58,6 +58,8 @@ export interface BranchLoan<T> {
    * when a reader is done, so others who wait for long are refused.
    */
   run<R>(send: () => Promise<R>, streaming?: boolean): Promise<R>;
+  /** Like `run`, for a rollback to a savepoint that the holder set itself. If that may undo others' work, all rolls back. */
+  runRollback<R>(send: () => Promise<R>): Promise<R>;
   /** Puts the holder's next statements in a savepoint. */
   begin(): Promise<void>;
   /** Keeps them. Gives false if one had failed, so that they were undone instead. */
@@ -80,6 +82,8 @@ export interface Branch<T> {
   readonly committedEarly?: boolean | undefined;
   /** True once it is known to have written. It is then not asked `hasWritten`. */
   readonly wrote?: boolean | undefined;
+  /** Called once it is one of several in a transaction without a log, so that `hasWritten` will have to be right. Must not throw. */
+  watchWrites?(): void;
   /** Called as soon as the work has returned, since a branch may wait for others before its next call. Throws to abort. */
   endWork?(): void;
   /**

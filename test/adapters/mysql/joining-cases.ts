@@ -275,6 +275,45 @@ export function joiningCases(db) {
       expect([await db.keys(), await otherKeys()]).toEqual([['kept'], []]);
     });
 
+    test.each([
+      ['after a write', (write, call) => write().then(call)],
+      ['between a read and a write', (write, call, read) => read().then(write).then(call)],
+    ])('without a log, a function that writes %s is a second writer', async (_, work) => {
+      await db.server.query(`drop function if exists other.next_key;
+        create function other.next_key(k text) returns int deterministic
+        begin if k <> '' then insert into other.t values (k, 0); end if; return 1; end`);
+      const { shop, a, b } = shopOn();
+      const attempt = (key, other) => {
+        const call = () => b.query('select next_key(?)', [other]);
+        return shop.transaction(() =>
+          work(
+            () => put(a, key),
+            call,
+            () => b.query('select * from t'),
+          ),
+        );
+      };
+      await attempt('kept', '');
+      expect((await failure(attempt('lost', 'lost'))).message).toContain('Give the coordinator a log');
+      expect([await db.keys(), await otherKeys()]).toEqual([['kept'], []]);
+    });
+
+    test('a lone reader is not asked whether it wrote', async () => {
+      const { shop, a } = shopOn({}, { max: 1 });
+      const asked = async () => (await a.query(`show session status like 'Com_show_status'`))[0][0].Value;
+      const before = Number(await asked());
+      await shop.transaction(() => a.query('select * from t'));
+      expect(Number(await asked())).toBe(before + 1);
+    });
+
+    test("a holder's own savepoint aborts the whole rather than undo a statement on a client of run", async () => {
+      const { shop, pool } = shopOn();
+      const orm = drizzle(pool);
+      const work = (clients) =>
+        orm.transaction((tx) => failure(tx.transaction(() => put(clients.a, 'beside').then(boom))));
+      expect((await failure(shop.run(['a'], work))).message).toContain('would have undone those too');
+    });
+
     test('a deadlock is retried, even if the work hides it', async () => {
       await db.server.query(`insert into t values ('x', 0), ('y', 0)`);
       const { shop, a } = shopOn();

@@ -325,6 +325,17 @@ describe("a holder's own transaction", () => {
     expect(logger.warnings[0]).toMatchObject({ event: 'savepoint-stalled' });
   });
 
+  test('aborts the whole rather than undo a query on the pool with a savepoint of its own', async () => {
+    const { shop, a } = shopOn();
+    const work = async (client) => {
+      await client.query('savepoint sp1');
+      await put(a, 'beside');
+      await client.query('ROLLBACK TO SAVEPOINT sp1');
+    };
+    const error = await failure(shop.transaction(() => own(a, work)));
+    expect(error.message).toContain('would have undone those too');
+  });
+
   test('is rolled back when its client is released, and aborts the whole if it is left open', async () => {
     const { shop, a } = shopOn();
     const leaveOpen = async (key) => {

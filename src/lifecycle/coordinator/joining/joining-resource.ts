@@ -44,6 +44,10 @@ class Loan implements BranchLoan<unknown> {
     }
   }
 
+  async runRollback<R>(send: () => Promise<R>): Promise<R> {
+    return this.#branch.runRollback(this.savepoints(), send);
+  }
+
   async begin(): Promise<void> {
     this.savepoints();
     this.#own ??= this.#transaction.newSavepoint();

@@ -68,6 +68,14 @@ export class SharedBranch implements SavepointHost {
     });
   }
 
+  /** For a rollback to a holder's own savepoint, which lies somewhere inside `savepoints`. */
+  runRollback<R>(savepoints: readonly Savepoint[], send: () => Promise<R>): Promise<R> {
+    return this.run(savepoints, () => {
+      if (this.#set.some((set) => set.hasOthersWork && savepoints.includes(set.savepoint))) this.#undoesOthers();
+      return send();
+    });
+  }
+
   async endSavepoint(savepoint: Savepoint, keep: boolean): Promise<boolean> {
     try {
       return await this.#enqueue([savepoint], 'end', () => this.#leave(savepoint, keep));
@@ -174,16 +182,18 @@ export class SharedBranch implements SavepointHost {
         () => false,
       ));
     if (released) return true;
-    if (hasOthersWork) {
-      const why = `a nested transaction on ${this.enlisted.member.label} was rolled back after others' statements had run inside it, and would have undone those too`;
-      this.#owner.setRollbackOnly(why);
-    }
+    if (hasOthersWork) this.#undoesOthers();
     for (const later of this.#set.splice(index)) {
       // An older one was merely set later, and is set again when it is next used.
       if (later.savepoint.serial > savepoint.serial) later.savepoint.state = 'undone';
     }
     await this.#send('rollback', savepoint);
     return false;
+  }
+
+  #undoesOthers(): void {
+    const why = `a nested transaction on ${this.enlisted.member.label} was rolled back after others' statements had run inside it, and would have undone those too`;
+    this.#owner.setRollbackOnly(why);
   }
 
   async #send(action: 'set' | 'release' | 'rollback', { name }: Savepoint): Promise<void> {

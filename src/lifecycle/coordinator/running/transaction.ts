@@ -143,6 +143,7 @@ export class RunningTransaction implements AbortListener, Completing {
     for (const member of members) this.connections.hold(member);
     this.holding = true;
     await this.#onAll(this.branches, 'begin', (one) => one.begin());
+    this.#watchWrites();
   }
 
   /**
@@ -174,7 +175,14 @@ export class RunningTransaction implements AbortListener, Completing {
       this.fail(cause, `${member.label} could not begin`);
       throw cause;
     }
+    this.#watchWrites();
     return enlisted;
+  }
+
+  /** Without a log, a second writer has to be found, or its commit would not be atomic with the first. */
+  #watchWrites(): void {
+    if (this.#services.hasLog || this.branches.length < 2) return;
+    for (const { branch } of this.branches) branch?.watchWrites?.();
   }
 
   #enlist(member: Member, handle: BaseHandle<unknown>): EnlistedBranch {
