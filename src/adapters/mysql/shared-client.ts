@@ -12,7 +12,7 @@ import { callBack } from '../shared/pool-facade.js';
 import type { MysqlBranch } from './branch.js';
 import { drainIfAbandoned, mirror, type Query, standIn, textOf, withoutCallback } from './commands.js';
 import { type Command, callbackConnection, failCommand, IN_TRANSACTION, promiseConnection } from './session.js';
-import { type Control, controlOf, rollsBackToSavepoint } from './statements.js';
+import { analyse, type Control, controlOf, rollsBackToSavepoint } from './statements.js';
 
 type Method = (...args: unknown[]) => Command;
 /** What a callback gets after its `null`. */
@@ -36,6 +36,8 @@ class SharedConnection {
   readonly #branch: MysqlBranch;
   readonly #loan: BranchLoan<Connection>;
   readonly #guarded: CallbackConnection;
+  /** Asked of the holder's own transaction, or of its next. The server has no such mode for a savepoint. */
+  #readOnly = false;
 
   constructor(branch: MysqlBranch, loan: BranchLoan<Connection>, guarded: CallbackConnection) {
     this.#branch = branch;
@@ -48,7 +50,11 @@ class SharedConnection {
     const sql = textOf(args);
     const { dialect } = this.#branch.monitor;
     const control = controlOf(sql, dialect);
-    if (control === undefined) return this.command(method, args, rollsBackToSavepoint(sql, dialect));
+    if (control === undefined) {
+      if (!this.#breaksReadOnly(sql)) return this.command(method, args, rollsBackToSavepoint(sql, dialect));
+      const message = 'This nested transaction is read-only, so it cannot write. Begin it without READ ONLY.';
+      return this.#answer(standIn(args), Promise.reject(new LeaseholdError('UNSUPPORTED', message)));
+    }
     const done = this.#control(control).then(() => [okPacket()]);
     return this.#answer(standIn(args), done);
   }
@@ -61,6 +67,13 @@ class SharedConnection {
   prepare(args: unknown[]): Query {
     const send = (given: unknown[]): Command => (this.#guarded.prepare as unknown as Method)(...given);
     return this.#inTurn(args, send, ([statement]) => [this.#share(statement as Statement)]);
+  }
+
+  /** A statement that runs others, such as CALL, may only read, and is let through. */
+  #breaksReadOnly(sql: string): boolean {
+    if (!this.#readOnly || !this.#loan.inTransaction) return false;
+    const { effect, writes } = analyse(sql, this.#branch.monitor.dialect);
+    return writes && effect === 'plain';
   }
 
   #share(statement: Statement): Statement {
@@ -76,6 +89,7 @@ class SharedConnection {
       // The holder may catch this, believing that its rollback has run.
       throw this.#branch.monitor.guard.spoil(message);
     }
+    this.#readOnly = 'readOnly' in control && (control.readOnly ?? this.#readOnly);
     switch (control.kind) {
       case 'begin':
         return loan.begin();

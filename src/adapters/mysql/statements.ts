@@ -22,7 +22,9 @@ export interface Analysis {
 
 /** A statement with which an ORM runs a transaction of its own. `characteristics` is SET TRANSACTION. */
 export type Control =
-  { kind: 'begin' | 'commit' | 'rollback' } | { kind: 'characteristics'; isolation: Isolation | undefined };
+  | { kind: 'commit' | 'rollback' }
+  | { kind: 'begin'; readOnly: boolean | undefined }
+  | { kind: 'characteristics'; readOnly: boolean | undefined; isolation: Isolation | undefined };
 
 const words = (list: string): ReadonlySet<string | undefined> => new Set(list.split(' '));
 
@@ -92,14 +94,15 @@ export const effectOf = (sql: string, dialect: Dialect): Effect => analyse(sql, 
 
 function controlIn(head: string[]): Control | undefined {
   const [kind, second] = head;
-  if (isBegin(head)) return { kind: 'begin' };
+  const text = head.join(' ');
+  const readOnly = /read (only|write)/.test(text) ? text.includes('read only') : undefined;
+  if (isBegin(head)) return { kind: 'begin', readOnly };
   if (kind === 'commit' || kind === 'rollback') {
     // One that chains or disconnects has no counterpart among savepoints, and is left for the guard to refuse.
-    return /^\w+( work)?( and no chain)?( no release)?$/.test(head.join(' ')) ? { kind } : undefined;
+    return /^\w+( work)?( and no chain)?( no release)?$/.test(text) ? { kind } : undefined;
   }
   if (kind !== 'set' || second !== 'transaction') return undefined;
-  const text = head.join(' ');
-  return { kind: 'characteristics', isolation: ISOLATION_LEVELS.find((level) => text.includes(level)) };
+  return { kind: 'characteristics', readOnly, isolation: ISOLATION_LEVELS.find((level) => text.includes(level)) };
 }
 
 /** What `sql` asks for, if it controls a transaction. `mixed`: it does so among other statements. */

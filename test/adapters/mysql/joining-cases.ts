@@ -306,6 +306,25 @@ export function joiningCases(db) {
       expect(Number(await asked())).toBe(before + 1);
     });
 
+    test.each([[['start transaction read only']], [['SET TRANSACTION READ ONLY', 'begin']]])(
+      "a holder's own transaction takes no write after %s",
+      async (opening) => {
+        const { shop, a } = shopOn();
+        await shop.transaction(async () => {
+          const client = await a.getConnection();
+          for (const statement of opening) await client.query(statement);
+          await client.query('select * from t');
+          expect((await failure(put(client, 'refused'))).message).toContain('read-only');
+          await client.commit();
+          await client.beginTransaction();
+          await put(client, 'kept');
+          await client.commit();
+          client.release();
+        });
+        expect(await db.keys()).toEqual(['kept']);
+      },
+    );
+
     test("a holder's own savepoint aborts the whole rather than undo a statement on a client of run", async () => {
       const { shop, pool } = shopOn();
       const orm = drizzle(pool);
