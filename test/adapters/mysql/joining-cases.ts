@@ -373,14 +373,14 @@ export function joiningCases(db) {
     });
 
     test('ready() rejects a decideIn until its user may read and write the log, in whichever database', async () => {
-      const clerk = `clerk@'127.0.0.1'`;
-      await db.server.query(`create user ${clerk}; grant all on test.* to ${clerk}`);
-      const uri = Object.assign(new URL(db.server.url), { username: 'clerk', password: '' }).href;
+      const outsider = `outsider@'127.0.0.1'`;
+      await db.server.query(`create user ${outsider}; grant all on test.* to ${outsider}`);
+      const uri = Object.assign(new URL(db.server.url), { username: 'outsider', password: '' }).href;
       const log = mysqlLog(db.connect({ uri: db.server.urlOf('other') }));
       const { shop, a, b } = deciding(log, { uri, setUp: 'set autocommit = 0, sql_select_limit = 0' });
       for (const privilege of ['select', 'insert']) {
         await expect(shop.ready()).rejects.toMatchObject(MISNAMED);
-        await db.server.query(`grant ${privilege} on other.leasehold_log to ${clerk}`);
+        await db.server.query(`grant ${privilege} on other.leasehold_log to ${outsider}`);
       }
       await shop.ready();
       await shop.transaction(() => Promise.all([put(a, 'a'), put(b, 'b')]));
