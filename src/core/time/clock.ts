@@ -16,7 +16,14 @@ export interface Clock {
   setTimer(callback: () => void, delayMs: number): Timer;
 }
 
-export const systemClock: Clock = { now, setTimer: (callback, delayMs) => new SystemTimer(callback, delayMs) };
+export const systemClock: Clock = {
+  now,
+  setTimer(callback, delayMs) {
+    const timer = new SystemTimer(callback, delayMs);
+    // A clock that wraps this one may pass these on without their object.
+    return { cancel: () => timer.cancel(), keepAlive: (on) => timer.keepAlive(on) };
+  },
+};
 
 /** One timer for many reasons to wake: it rings at the earliest time that anyone asked for. */
 export class Alarm {
