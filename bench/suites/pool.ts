@@ -25,7 +25,9 @@ const contender =
       await Promise.all(Array.from({ length: callers }, () => loop(more)));
       return count;
     };
-    return { rate: await rateInTurns({ warmUpMs: 300, durationMs: 1200, scale }, run) };
+    // Each turn starts all the callers anew, which must stay a small part of it.
+    const durationMs = callers > 1000 ? 4800 : 1200;
+    return { rate: await rateInTurns({ warmUpMs: 300, durationMs, scale }, run) };
   };
 
 async function ours() {

@@ -35,6 +35,7 @@ export class EntryStatus<K, T> extends SharedStatus<T, EntryRetireReason> {
   link: Link<Entry<K, T>> | undefined = undefined;
   source: LoadedSource<T> | undefined = undefined;
   successor: Entry<K, T> | undefined = undefined;
+  inLoader = false;
 
   constructor(owner: EntryOwner<K, T>) {
     super(owner.settings);
@@ -105,6 +106,15 @@ export class Entry<K, T> extends SharedValue<T, EntryRetireReason, EntryStatus<K
 
   set successor(successor: Entry<K, T> | undefined) {
     this.edit().successor = successor;
+  }
+
+  /** Whether its loader has been called, and has not returned. */
+  get inLoader(): boolean {
+    return this.status.inLoader;
+  }
+
+  set inLoader(inLoader: boolean) {
+    this.edit().inLoader = inLoader;
   }
 
   /** The handle on its value, while that is open and not plain data. */

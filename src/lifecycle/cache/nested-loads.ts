@@ -16,9 +16,7 @@ export class NestedLoads<K, T> {
   following = false;
   readonly #capacity: Capacity<K, T>;
   readonly #current = new AsyncLocalStorage<Entry<K, T>>();
-  /** The loads whose loaders have not returned. */
-  readonly #running = new Set<Entry<K, T>>();
-  /** Those of them that are followed, with the number of keys that each has had. */
+  /** The loaders that are followed and have not returned, with the number of keys that each has had. */
   readonly #followed = new Map<Entry<K, T>, number>();
   /** Those of them that wait, with the entry that each of their calls waits for. */
   readonly #waiting = new Map<Entry<K, T>, Entry<K, T>[]>();
@@ -35,7 +33,7 @@ export class NestedLoads<K, T> {
   follow(entry: Entry<K, T>, loader: Loader<K, T>): Loader<K, T> {
     return (key, context) => {
       const { crowded } = this.#capacity;
-      this.#running.add(entry);
+      entry.inLoader = true;
       if (crowded) this.#followed.set(entry, 0);
       this.following ||= crowded;
       const made = crowded ? this.#current.run(entry, loader, key, context) : loader(key, context);
@@ -103,7 +101,9 @@ export class NestedLoads<K, T> {
 
   /** Its loader has returned, or no longer matters. */
   unfollow(entry: Entry<K, T>): void {
-    if (!this.#running.delete(entry) || !this.#followed.delete(entry)) return;
+    if (!entry.inLoader) return;
+    entry.inLoader = false;
+    if (!this.following || !this.#followed.delete(entry)) return;
     this.#waiting.delete(entry);
     this.following = this.#followed.size > 0;
     if (!this.following) this.#current.disable();
@@ -123,7 +123,7 @@ export class NestedLoads<K, T> {
   /** Whether each loader that is followed waits, and only for room or for other loaders. */
   get #stuck(): boolean {
     if (this.#waiting.size < this.#followed.size) return false;
-    return [...this.#waiting.values()].flat().every((wanted) => this.#isQueued(wanted) || this.#running.has(wanted));
+    return [...this.#waiting.values()].flat().every((wanted) => this.#isQueued(wanted) || wanted.inLoader);
   }
 
   #isQueued({ stage }: Entry<K, T>): boolean {
@@ -142,7 +142,7 @@ export class NestedLoads<K, T> {
 
   /** Whether its loader runs, on room that it could give up. */
   #hasRoom(entry: Entry<K, T>): boolean {
-    return entry.stage === this.#capacity.opening && this.#running.has(entry);
+    return entry.stage === this.#capacity.opening && entry.inLoader;
   }
 
   /** Whether a load besides `except` has room that it could give up, and that no loader is about to hold. */
@@ -173,7 +173,7 @@ export class NestedLoads<K, T> {
 
   #returned<Made>(entry: Entry<K, T>, made: Made): Made | Promise<Made> {
     this.unfollow(entry);
-    if (!this.#suspended.has(entry)) return made;
+    if (this.#suspended.size === 0 || !this.#suspended.has(entry)) return made;
     return new Promise((resolve) => {
       this.#suspended.set(entry, () => resolve(made));
       this.#requeue(entry);
