@@ -7,7 +7,14 @@ import { type InternalPool, poolsIn } from '../pool/pool.js';
 import { PriorityAccess } from '../pool/priority-access.js';
 import type { BoundedCalls } from './bounded-calls.js';
 import { participantKey } from './ids.js';
-import { type Decision, type DecisionStatement, type Outcome, outcomeOf, type Participant } from './participant.js';
+import {
+  type Decision,
+  type DecisionStatement,
+  type Outcome,
+  outcomeOf,
+  type Participant,
+  type PreparedBranch,
+} from './participant.js';
 
 /** A place in the one order in which every coordinator of this process takes values. Participants on one pool share it. */
 export interface Rank {
@@ -35,6 +42,8 @@ export class Member {
   readonly pool: InternalPool<unknown> | undefined;
   readonly rank: Rank;
   readonly priority: PriorityAccess<unknown>;
+  /** Counts those of every caller, so that a recovery pass also hears of a failure beside it. */
+  failedListings = 0;
   readonly #context: Context;
 
   constructor(context: Context, name: string, participant: Participant<unknown>) {
@@ -56,6 +65,13 @@ export class Member {
   /** Makes a call on a value that is borrowed for it. */
   call<R>(calls: BoundedCalls, work: (value: unknown) => Promise<R>): Promise<R> {
     return calls.call(this.label, (bounds) => this.priority.use(bounds(), work));
+  }
+
+  listPrepared(calls: BoundedCalls): Promise<readonly PreparedBranch[]> {
+    return this.call(calls, (value) => this.participant.prepared(value)).catch((error: unknown) => {
+      this.failedListings++;
+      throw error;
+    });
   }
 
   /** Rejects if the participant cannot be used, and logs what about its server is unsafe. */

@@ -111,6 +111,59 @@ describe('recovery', () => {
     expect(tm.stats()).toMatchObject({ unfinished: 0, totals: { recovered: 1 } });
   });
 
+  describe('keeps a finished commit, whose branch a restore may have brought back', () => {
+    const options = { keepOutcomesMs: 1000, hookTimeoutMs: Infinity };
+
+    /** Lets the pass that is under way end. The record must outlast it, and go with the next. */
+    async function expectKeptOnce(w, tm, id, pass) {
+      await pass;
+      expect(await w.storage.unfinished()).toEqual([]);
+      expect(await w.storage.read([id])).toEqual(['commit']);
+      w.heal();
+      await tm.recover();
+      expect(await w.storage.read([id])).toEqual([undefined]);
+    }
+
+    test('when its server has just failed to say what became of it', async () => {
+      const w = world();
+      const finish = hold(w.faults, 'log.finish');
+      const id = await w.start(options).run(BOTH, writeAll('x'));
+      await w.clock.advance(5000);
+      w.faults['a.outcome'] = () => {
+        finish();
+        return fail();
+      };
+      const tm = w.start(options);
+      await expectKeptOnce(w, tm, id, tm.recover());
+    });
+
+    test('when the process has been paused since it listed that server', async () => {
+      const w = world();
+      const tm = w.start(options);
+      const id = await tm.run(BOTH, writeAll('x'));
+      await w.clock.advance(500);
+      const resume = hold(w.faults, 'b.prepared', 'after');
+      const pass = tm.recover();
+      await w.clock.advance(5000);
+      resume();
+      await expectKeptOnce(w, tm, id, pass);
+    });
+
+    test('when a listing beside the pass has just failed', async () => {
+      const w = world();
+      const tm = w.start(options);
+      const id = await tm.run(BOTH, writeAll('x'));
+      await w.clock.advance(5000);
+      const resume = hold(w.faults, 'b.prepared', 'after');
+      const pass = tm.recover();
+      await w.clock.advance();
+      w.faults['a.prepared'] = fail;
+      await tm.inspect();
+      resume();
+      await expectKeptOnce(w, tm, id, pass);
+    });
+  });
+
   test('keeps a decision for a participant that this process does not have', async () => {
     const w = world();
     await crashIn(w, ['a.finish', 'b.finish']);

@@ -197,9 +197,12 @@ export class LogClient {
     return this.#call(calls, (log, call) => log.unfinished(call));
   }
 
-  /** Forgets the outcomes that are old enough, but none with a deadline of `keepFrom` or later. */
-  forget(calls: BoundedCalls, keepFrom: number, policy: RetentionPolicy): Promise<void> {
-    const fence = Math.min(Math.floor(this.now() - this.#keepMs), keepFrom - 1);
+  /**
+   * Forgets the outcomes that were old enough at `listedAt`, by this process's clock, but none with a deadline of `keepFrom`
+   * or later. A process that has been paused since it listed its participants knows nothing of the time after that.
+   */
+  forget(calls: BoundedCalls, listedAt: number, keepFrom: number, policy: RetentionPolicy): Promise<void> {
+    const fence = Math.min(Math.floor(listedAt + this.#offset - this.#keepMs), keepFrom - 1);
     if (fence <= 0) return DONE;
     return policy.apply(fence, (retention) => this.#call(calls, (log, call) => log.forget(fence, call, retention)));
   }

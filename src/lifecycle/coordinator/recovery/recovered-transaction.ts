@@ -60,6 +60,18 @@ export class RecoveredTransaction {
     return open.length === 0 && this.heuristicBranches.length === 0;
   }
 
+  /**
+   * Whether it is a commit with a branch that is prepared, or whose server has just failed to say what became of it.
+   * A participant that this process lacks, or that has been replaced, will never answer, and so does not count.
+   */
+  get needsRecord(): boolean {
+    if (this.decision !== 'commit') return false;
+    if (!this.hasAllBranches) return !this.finished;
+    const unanswered = ({ state, member, replaced }: RecoveredBranch): boolean =>
+      state === 'unreachable' && member !== undefined && !replaced;
+    return this.where((branch) => branch.state === 'prepared' || unanswered(branch)).length > 0;
+  }
+
   /** Whether something has gone wrong. A branch that only this process cannot see may be fine in the one that runs it. */
   get troubled(): boolean {
     const refused = this.where(({ state, problem }) => state === 'prepared' && problem !== undefined);

@@ -142,8 +142,11 @@ export class Recovery {
   }
 
   async #pass(): Promise<RecoveryReport> {
-    const { logClient, monitor, everyMs, running } = this.#settings;
+    const { context, logClient, members, monitor, everyMs, running } = this.#settings;
     const calls = this.#calls;
+    const startedAt = context.clock.now();
+    const failedListings = (): number => [...members.values()].reduce((sum, one) => sum + one.failedListings, 0);
+    const failedBefore = failedListings();
     this.#alarm.cancel();
     this.#reporter.beginPass();
     try {
@@ -158,11 +161,9 @@ export class Recovery {
       // A server can come back from a crash or a failover with a branch prepared again that it had finished. That branch
       // needs its record, so nothing is forgotten until every participant has been seen, and such branches have ended.
       // Even a record that was read as unfinished may have been marked finished since, on the word of its own run.
-      const needsRecord = (one: RecoveredTransaction): boolean =>
-        one.hasAllBranches ? one.where(({ state }) => state === 'prepared').length > 0 : !one.finished;
-      const returned = transactions.filter((one) => one.decision === 'commit' && needsRecord(one));
+      const returned = transactions.filter((one) => one.needsRecord);
       const keepFrom = returned.reduce((least, { id }) => Math.min(least, id.deadline), Infinity);
-      if (unreachable.length === 0) await logClient.forget(calls, keepFrom, this.#retention);
+      if (failedListings() === failedBefore) await logClient.forget(calls, startedAt, keepFrom, this.#retention);
 
       const left = idle.filter((one) => !one.finished);
       // Any other may be in flight in another process.

@@ -54,7 +54,7 @@ export async function eachBranch(
 /** Marks those of these prepared branches that have since gone. Each participant is asked once, and may fail to answer. */
 export async function listAgain(calls: BoundedCalls, branches: readonly RecoveredBranch[]): Promise<void> {
   const list = async (member: Member): Promise<void> => {
-    const listed = await member.call(calls, (value) => member.participant.prepared(value));
+    const listed = await member.listPrepared(calls);
     const ids = new Set(listed.map(({ id }) => id));
     for (const branch of branches) if (branch.member === member && !ids.has(branch.id)) branch.state = 'unknown';
   };
@@ -101,7 +101,7 @@ export async function scan(
 
   const problems = new Map<Member | undefined, string>();
   const list = async (member: Member): Promise<void> => {
-    for (const listed of await member.call(calls, (value) => member.participant.prepared(value))) {
+    for (const listed of await member.listPrepared(calls)) {
       const id = transactionOf(listed.id);
       if (id !== undefined && id.coordinator !== key) others.add(id.text);
       if (id?.coordinator !== key) continue;
