@@ -18,6 +18,7 @@ export function chart(suite: Suite, results: Results): string {
       const summary = summarize(rounds, metric);
       return summary === undefined ? [] : [{ name, ...summary }];
     });
+    if (bars.length === 0) continue;
     const x = (value: number): number => LABELS + (value / Math.max(...bars.map((bar) => bar.high), 1e-9)) * BARS;
     y += ROW;
     parts.push(text(12, y, load, 'font-weight="bold"'));
