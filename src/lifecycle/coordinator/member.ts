@@ -113,15 +113,19 @@ export class Member {
     return calls.call(this.label, (bounds) => this.source.use(work, bounds()));
   }
 
-  /** Finishes a branch, and tells what became of it even if someone else was first. */
+  /** Finishes a branch, and tells what became of it even if someone else was first. If no one was, calls `onFirst`. */
   async finish(
     value: unknown,
     id: string,
     receipt: string | undefined,
     decision: Decision,
+    onFirst?: () => void,
   ): Promise<Outcome | 'prepared'> {
     const answer = await this.participant.finish(value, id, decision, receipt);
-    if (answer === 'done') return outcomeOf(decision);
+    if (answer === 'done') {
+      onFirst?.();
+      return outcomeOf(decision);
+    }
     // Any other answer is taken as busy, so that no decision is dropped on a participant's unclear word.
     return answer === 'missing' ? this.trace(value, receipt) : 'prepared';
   }

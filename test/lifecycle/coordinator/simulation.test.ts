@@ -200,6 +200,17 @@ describe('on servers that replicate late, fail over and are restored', () => {
     expect(await play('34173')).toEqual([]);
   });
 
+  test.each(['24454', '77904'])(
+    'a commit in one phase is not aborted when its copied record is lost (%s)',
+    async (seed) => {
+      expect(await play(seed)).toEqual([]);
+    },
+  );
+
+  test('an operator is not told that a forgotten commit was aborted, because a restore has lost its branch', async () => {
+    expect(await play('80521')).toEqual([]);
+  });
+
   test('a commit that carried its decision, and was forgotten, is not called aborted after a restore elsewhere', async () => {
     const unheard = [/lost-reply at a.commitWith/, /pause-370 at log.decide/];
     const count = await verify(placements('decide-in', [...unheard, /restore.* at log.forget/]));

@@ -20,6 +20,8 @@ export interface BranchRecord {
   participant: string;
   receipt?: string | undefined;
   committedEarly?: true | undefined;
+  /** It has committed without preparing, and the record only copies that. */
+  committedAlone?: true | undefined;
 }
 
 export function recordOf(id: TransactionId, decision: Decision, records: readonly BranchRecord[]): LogRecord {

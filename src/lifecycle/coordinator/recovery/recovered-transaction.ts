@@ -21,6 +21,8 @@ export interface RecoveredBranch extends BranchStatus {
   committedEarly?: true | undefined;
   /** Its participant's name now leads to another server, which will never be able to tell of it. */
   replaced?: boolean;
+  /** It was this process that ended it. One that is merely found aborted may have been committed, and lost in a restore. */
+  endedHere?: boolean;
 }
 
 /** All that is known of one transaction. */
@@ -32,6 +34,8 @@ export class RecoveredTransaction {
   run: UnfinishedRun | undefined;
   /** Whether `branches` has them all. Only a record or a run from before the listing can vouch for that. */
   hasAllBranches = false;
+  /** Its record copies a commit in one phase, which stays true even if a failover loses that record. */
+  committedAlone = false;
 
   constructor(id: TransactionId, foreign: boolean) {
     this.id = id;

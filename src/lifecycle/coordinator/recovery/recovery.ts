@@ -124,8 +124,8 @@ export class Recovery {
     if ((found.decision ?? action) !== action) refuse(`the log has decided to ${found.decision} it.`);
     await this.#finishBranches(calls, [found]);
     await logClient.flush();
-    // It may have been committed and forgotten since it was seen. Only a branch that was rolled back shows otherwise.
-    const rolledBack = found.where(({ state }) => state === 'aborted').length > 0;
+    // It may have been committed and forgotten since it was seen. Only a branch that was rolled back here shows otherwise.
+    const rolledBack = found.where(({ state, endedHere }) => state === 'aborted' && endedHere === true).length > 0;
     if (found.decision === undefined && found.finished && !rolledBack) refuse(forgotten);
     return { unfinished: found.finished ? [] : [found.status(logClient.now())], unreachable };
   }
@@ -198,10 +198,11 @@ export class Recovery {
       one.where((branch) => branch.state === state).length > 0;
     const asked = transactions.filter((one) => !one.run?.onePhase || told(one, 'committed') || told(one, 'aborted'));
     const records = asked.map((one) => {
+      const committedAlone = one.committedAlone || (one.run?.onePhase && told(one, 'committed')) || undefined;
       const branches = [...one.branches.values()].flatMap(({ participant, receipt, committedEarly }) =>
-        participant === undefined ? [] : [{ participant, receipt, committedEarly }],
+        participant === undefined ? [] : [{ participant, receipt, committedEarly, committedAlone }],
       );
-      return recordOf(one.id, one.run?.onePhase && told(one, 'committed') ? 'commit' : 'abort', branches);
+      return recordOf(one.id, committedAlone ? 'commit' : 'abort', branches);
     });
     const answers = await this.#settings.logClient.decide(calls, records);
     for (const [index, one] of asked.entries()) {
@@ -226,7 +227,9 @@ export class Recovery {
     );
     const touched = new Set<string>();
     await eachBranch(calls, [...decisions.keys()], async (branch, member, value) => {
-      const state = await member.finish(value, branch.id, branch.receipt, decisions.get(branch) as Decision);
+      const state = await member.finish(value, branch.id, branch.receipt, decisions.get(branch) as Decision, () => {
+        branch.endedHere = true;
+      });
       if (branch.state === 'prepared' && state !== 'prepared') touched.add(branch.id);
       return state;
     });

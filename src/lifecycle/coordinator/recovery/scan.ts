@@ -83,6 +83,7 @@ export async function scan(
   const expect = (id: TransactionId, records: readonly BranchRecord[]): RecoveredTransaction => {
     const found = transactionFor(id);
     found.hasAllBranches = true;
+    found.committedAlone ||= records.some((record) => record.committedAlone);
     for (const { participant, receipt, committedEarly } of records) {
       const member = members.get(participant);
       const branch = branchId(id, member?.key ?? participantKey(participant));
